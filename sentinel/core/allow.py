@@ -1,0 +1,50 @@
+"""The allow list: addresses that are never counted, raised or banned."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sentinel.addresses import Address, Prefix
+
+
+class AllowList:
+    """An immutable set of prefixes. Every question costs one binary search."""
+
+    def __init__(self, prefixes: Iterable[Prefix] = ()) -> None:
+        self.prefixes: list[Prefix] = []
+        for prefix in sorted(prefixes):
+            if not (self.prefixes and self.prefixes[-1].covers(prefix)):
+                self.prefixes.append(prefix)
+        self._starts = [prefix.start for prefix in self.prefixes]
+        # Start, end, start, end...: an address is inside when an odd number of edges are at or below it.
+        edges = [edge for prefix in self.prefixes for edge in (prefix.start, prefix.last + 1)]
+        self._edges = [edge.to_bytes(16) for edge in edges if edge < 1 << 128]
+        self._edge_array = np.array(self._edges, dtype="S16")
+
+    def __contains__(self, address: Address) -> bool:
+        return bisect_right(self._edges, address) % 2 == 1
+
+    def mask(self, addresses: Sequence[Address]) -> NDArray[np.bool_]:
+        """Which of these addresses are allowed."""
+        packed = np.frombuffer(b"".join(addresses), dtype="S16")
+        return (np.searchsorted(self._edge_array, packed, "right") & 1).astype(np.bool_)
+
+    def covering(self, prefix: Prefix) -> Prefix | None:
+        """The entry that allows the whole of `prefix`."""
+        entry = self._touching(prefix)
+        return entry if entry and entry.covers(prefix) else None
+
+    def cut(self, prefix: Prefix) -> Iterator[Prefix]:
+        """The fewest prefixes that make up `prefix` without its allowed addresses."""
+        entry = self._touching(prefix)
+        if entry is None:
+            yield prefix
+        elif not entry.covers(prefix):
+            for half in prefix.halves():
+                yield from self.cut(half)
+
+    def _touching(self, prefix: Prefix) -> Prefix | None:
+        index = bisect_right(self._starts, prefix.last) - 1
+        return self.prefixes[index] if index >= 0 and self.prefixes[index].last >= prefix.start else None

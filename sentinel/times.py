@@ -1,0 +1,19 @@
+"""How instants and durations are written. Inside Sentinel both are whole seconds, and instants are UTC."""
+
+from datetime import UTC, datetime
+
+_UNITS = (("w", 604_800), ("d", 86_400), ("h", 3_600), ("m", 60), ("s", 1))
+
+
+def rfc3339(instant: float) -> str:
+    return datetime.fromtimestamp(int(instant), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def duration(seconds: float) -> str:
+    """The two largest units of a duration, for people: `1h 30m`."""
+    parts, rest = [], int(seconds)
+    for unit, length in _UNITS:
+        number, rest = divmod(rest, length)
+        if number or parts:
+            parts.append(f"{number}{unit}" if number else "")
+    return " ".join(filter(None, parts[:2])) or "0s"
