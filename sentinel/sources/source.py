@@ -1,0 +1,34 @@
+"""What every source gives to the rest of the program."""
+
+from typing import NamedTuple, Protocol
+
+MAX_LINE = 16 * 1024
+
+
+class Block(NamedTuple):
+    """Whole lines, each ending in LF, without BOM, NUL or CR before LF. There may be none."""
+
+    data: bytes
+    skipped: int  # lines longer than MAX_LINE; each left an empty line, so that line numbers hold
+
+
+class Source(Protocol):
+    """A stream of lines that can be resumed. All methods are called from one thread."""
+
+    def read(self) -> Block | None:
+        """Return the next lines, or None when nothing is waiting. Never waits for input."""
+
+    def position(self) -> bytes:
+        """Describe exactly the lines returned so far, without any of their text."""
+
+    def notices(self) -> list[str]:
+        """List the current problems, each with its cause and fix."""
+
+    def names(self) -> list[str]:
+        """List what is being followed."""
+
+    def backlog(self) -> int:
+        """Count the bytes not yet read."""
+
+    def close(self) -> None:
+        """Release files and threads."""
