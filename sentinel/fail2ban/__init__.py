@@ -1,0 +1,7 @@
+"""Sentinel's side of fail2ban: the ban log, the drop-ins that read it, and fail2ban's own settings."""
+
+from sentinel.fail2ban.banlog import BanLog
+from sentinel.fail2ban.files import dropins, shipped
+from sentinel.fail2ban.ignoreip import ignored_prefixes
+
+__all__ = ["BanLog", "dropins", "ignored_prefixes", "shipped"]

@@ -1,0 +1,39 @@
+"""fail2ban's `ignoreip`, as prefixes to allow.
+
+fail2ban compares it with the first address of a ban only, so it would lock out an ignored host inside a
+banned network. Sentinel has to cut such hosts out before it writes the ban.
+"""
+
+from ipaddress import ip_address
+from pathlib import Path
+
+from sentinel.addresses import Prefix
+from sentinel.fail2ban.ini import DEFAULT, Ini
+
+
+def ignored_prefixes(config_dir: Path) -> tuple[list[Prefix], list[str]]:
+    """What fail2ban ignores by default or in any of Sentinel's jails, and notices of what was skipped."""
+    jails = Ini(config_dir, "jail")
+    ours = [section for section in jails.sections if section.startswith("sentinel")]
+    values = " ".join(jails.get(section, "ignoreip") or "" for section in (DEFAULT, *ours))
+    prefixes, notices = set(), list(jails.notices)
+    for word in dict.fromkeys(values.replace(",", " ").split()):
+        try:
+            prefixes.add(_parse(word))
+        except ValueError:
+            notices.append(
+                f"skipped {word!r} in fail2ban's ignoreip: not an address or prefix (names are not looked up)"
+            )
+    return sorted(prefixes), notices
+
+
+def _parse(word: str) -> Prefix:
+    """Like Prefix.parse, but a mask may stand for the length: 10.0.0.0/255.0.0.0."""
+    host, _, mask = word.partition("/")
+    if not mask or mask.isdecimal():
+        return Prefix.parse(word)
+    address = ip_address(mask)
+    bits = f"{int(address):0{address.max_prefixlen}b}"
+    if "01" in bits:
+        raise ValueError(f"{mask} is not a mask")
+    return Prefix.parse(f"{host}/{bits.count('1')}")
