@@ -11,7 +11,8 @@ def rfc3339(instant: float) -> str:
 
 def duration(seconds: float) -> str:
     """The two largest units of a duration, for people: `1h 30m`."""
-    parts, rest = [], int(seconds)
+    parts: list[str] = []
+    rest = int(seconds)
     for unit, length in _UNITS:
         number, rest = divmod(rest, length)
         if number or parts:

@@ -4,9 +4,9 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sentinel.addresses import Address, Prefix
+from sentinel.core.arrays import Keys, Mask
 
 
 class AllowList:
@@ -26,10 +26,17 @@ class AllowList:
     def __contains__(self, address: Address) -> bool:
         return bisect_right(self._edges, address) % 2 == 1
 
-    def mask(self, addresses: Sequence[Address]) -> NDArray[np.bool_]:
+    def mask(self, addresses: Sequence[Address]) -> Mask:
         """Which of these addresses are allowed."""
         packed = np.frombuffer(b"".join(addresses), dtype="S16")
         return (np.searchsorted(self._edge_array, packed, "right") & 1).astype(np.bool_)
+
+    def covers_keys(self, keys: Keys) -> Mask:
+        """Which of these keys are allowed whole."""
+        whole = [prefix for prefix in self.prefixes if prefix.bits <= 64]
+        firsts = np.array([prefix.key for prefix in whole], np.uint64)
+        lasts = np.array([prefix.last >> 64 for prefix in whole], np.uint64)
+        return np.searchsorted(firsts, keys, "right") > np.searchsorted(lasts, keys)
 
     def covering(self, prefix: Prefix) -> Prefix | None:
         """The entry that allows the whole of `prefix`."""

@@ -1,8 +1,26 @@
-"""Bans and their escalation through the tiers."""
+"""Bans and their escalation through the tiers.
 
-from typing import NamedTuple
+- Only a failure brings a ban, and only when its prefix is not banned already.
+- A prefix that is remembered goes up one tier. It is remembered for the longest window from the start of its
+  last ban, or until that ban ends.
+- A failure that is older than its ban would have lasted bans nobody and moves no tier.
+- Inside a banned network, a narrower ban is made only if it is of a higher tier.
+"""
+
+import heapq
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from sentinel.addresses import Prefix
+from sentinel.core.arrays import Ints, Mask, starts_of
+from sentinel.core.failures import Failures
+from sentinel.core.offences import Offences
+from sentinel.core.rules import FAMILIES, Rules
+
+Slot: TypeAlias = tuple[int, int]
+"""A prefix as its first key and its width, which is cheaper to make than a Prefix."""
 
 
 class Ban(NamedTuple):
@@ -19,3 +37,103 @@ class Ban(NamedTuple):
     @property
     def end(self) -> int:
         return self.time + self.seconds
+
+    @property
+    def slot(self) -> Slot:
+        return self.prefix.key, self.prefix.width
+
+
+class BanBook:
+    """The last ban of every prefix that is still remembered."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.live: dict[Slot, Ban] = {}
+        self.widths = sorted({width for family in FAMILIES for width in rules.bans.widths(family)})
+        self.changes = 0
+        """Goes up whenever `live` changes."""
+        self._rules = rules
+        self._last: dict[Slot, Ban] = {}
+        self._alarms: list[tuple[int, Slot]] = []
+
+    def remembered(self) -> list[Ban]:
+        return list(self._last.values())
+
+    def forget_time(self, ban: Ban) -> int:
+        return ban.time + max(ban.seconds, self._rules.lengths[-1])
+
+    def record(self, bans: Iterable[Ban]) -> None:
+        for ban in bans:
+            slot = ban.slot
+            self.live[slot] = self._last[slot] = ban
+            self.changes += 1
+            heapq.heappush(self._alarms, (ban.end, slot))
+            if slot[1] not in self.widths:
+                self.widths = sorted([*self.widths, slot[1]])
+
+    def advance(self, now: int) -> None:
+        while self._alarms and self._alarms[0][0] <= now:
+            slot = heapq.heappop(self._alarms)[1]
+            ban = self._last.get(slot)
+            if ban is None or ban.end > now:
+                continue
+            if self.forget_time(ban) <= now:
+                del self._last[slot]
+            elif slot in self.live:
+                heapq.heappush(self._alarms, (self.forget_time(ban), slot))
+            if self.live.pop(slot, None):
+                self.changes += 1
+
+    def decide(self, offences: Offences, batch: Failures, clock: Ints) -> list[tuple[int, Ban]]:
+        """The bans that these offences bring, each with the row that brought it. Records nothing."""
+        decided: list[tuple[int, Ban]] = []
+        made: dict[Slot, Ban] = {}
+        ends: dict[Slot, int] = {}
+        widths = offences.widths.astype(np.uint64)
+        slots = zip((batch.keys[offences.rows] >> widths << widths).tolist(), widths.tolist(), strict=True)
+        for index, (slot, now) in enumerate(zip(slots, clock[offences.rows].tolist(), strict=True)):
+            if ends.get(slot, 0) > now:
+                continue
+            last = made.get(slot) or self._last.get(slot)
+            if last and last.end > now:
+                ends[slot] = last.end
+                continue
+            returning = last.tier if last and self.forget_time(last) > now else 0
+            tier = min(returning + 1, self._rules.bans.top_tier(slot[1]))
+            seconds = self._rules.bans.tiers[tier - 1]
+            row = offences.rows.item(index)
+            if batch.times.item(row) + seconds <= now or self._covered(slot, tier, now, made):
+                continue
+            window = self._rules.names[offences.windows.item(index)]
+            count, limit = offences.counts.item(index), offences.limits.item(index)
+            made[slot] = Ban(Prefix.around(*slot), now, seconds, tier, window, count, limit)
+            decided.append((row, made[slot]))
+        return decided
+
+    def without_covered(self, bans: Sequence[Ban]) -> list[Ban]:
+        """Of bans made at one instant, leave out those that a network's makes needless."""
+        made = {ban.slot: ban for ban in bans}
+        return [ban for ban in bans if not self._covered(ban.slot, ban.tier, ban.time, made)]
+
+    def stopped(self, batch: Failures, clock: Ints, decided: Sequence[tuple[int, Ban]]) -> Mask:
+        """Which failures came while a ban kept their address out."""
+        ends = np.zeros(len(batch), np.int64)
+        for width in self.widths:
+            starts = starts_of(batch.keys, width)
+            order = np.argsort(starts, kind="stable")
+            starts = starts[order]
+            bans = [(-1, ban) for start in set(starts.tolist()) if (ban := self.live.get((start, width)))]
+            for row, ban in [*bans, *(pair for pair in decided if pair[1].prefix.width == width)]:
+                key = np.uint64(ban.prefix.key)
+                rows = order[starts.searchsorted(key) : starts.searchsorted(key, "right")]
+                rows = rows[rows > row]
+                ends[rows] = np.maximum(ends[rows], ban.end)
+        return ends > clock
+
+    def _covered(self, slot: Slot, tier: int, now: int, made: Mapping[Slot, Ban]) -> bool:
+        for width in self.widths:
+            if width > slot[1]:
+                outer = (slot[0] >> width << width, width)
+                ban = made.get(outer) or self._last.get(outer)
+                if ban and ban.end > now and ban.tier >= tier:
+                    return True
+        return False

@@ -74,9 +74,7 @@ class Cursor:
     def mark(self) -> Mark:
         first, head, tail = hashes(self._sample)
         skipping = self._cutter.skipping
-        return Mark(
-            self.log, self.path, self.key, self.offset, first, head, tail, self.born, self._crc, skipping
-        )
+        return Mark(self.log, self.path, self.key, self.offset, first, head, tail, self.born, self._crc, skipping)
 
     def _advance(self, raw: bytes, used: int) -> None:
         if not used:

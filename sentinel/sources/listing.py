@@ -116,9 +116,7 @@ class Listing:
         plain, base, _ = parse(name)
         path, wanted = join(directory, name), name_matches(glob, name)
         # app-20240101.log is a rotation beside app.log, and a log of its own without it.
-        rotation = name_matches(glob, base) and (
-            not name_matches(glob, plain) or lexists(join(directory, base))
-        )
+        rotation = name_matches(glob, base) and (not name_matches(glob, plain) or lexists(join(directory, base)))
         log = join(directory, base if rotation else plain)
         child = self._directories.get(directory, {}).get(name)
         if wanted and child and child.is_symlink():

@@ -114,9 +114,7 @@ class Plan:
             self.provisional |= not original.offset  # its truncation could not be seen
             self._newest[entry.log] = max(self._newest.get(entry.log, 0), original.born)
             return False
-        if mark := next(
-            (each for each in orphans if self._may_follow(entry, each) and each.is_past(file)), None
-        ):
+        if mark := next((each for each in orphans if self._may_follow(entry, each) and each.is_past(file)), None):
             del self.orphans[mark]
             self._rest(entry, mark_end(entry, file, born=mark.born))
         elif not entry.wanted and self._is_new(entry.log):

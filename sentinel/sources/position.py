@@ -51,9 +51,7 @@ def decode(positions: Sequence[bytes]) -> Past:
             continue
         known = {mark.log for mark in past.marks}
         marks = (_with_paths(mark, _unescape) for mark in position.marks)
-        past.marks += [
-            mark for mark in marks if mark.log not in known and not covered(past.patterns, mark.log)
-        ]
+        past.marks += [mark for mark in marks if mark.log not in known and not covered(past.patterns, mark.log)]
         past.patterns += map(_unescape, position.patterns)
     return past
 

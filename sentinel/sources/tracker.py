@@ -84,8 +84,7 @@ class Tracker:
         with suppress(Changed):
             plan.make()
             if not plan.looked or (
-                listing.same_files(Listing(self._patterns, sought))
-                and all(map(_intact, self.cursors + plan.opened))
+                listing.same_files(Listing(self._patterns, sought)) and all(map(_intact, self.cursors + plan.opened))
             ):
                 self._adopt(plan)
                 return True

@@ -1,0 +1,48 @@
+"""What the global options mean for a command: its places, its config, and the way to the daemon."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+import msgspec
+
+from sentinel.client import Refused, Unavailable
+from sentinel.client._transport import Request, send
+from sentinel.errors import ConfigError, SentinelError
+from sentinel.places import Places
+
+if TYPE_CHECKING:
+    from sentinel.config import Config
+
+_TIMEOUT = 60
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
+
+
+class Context:
+    def __init__(self, config_path: Path | None, directory: Path | None) -> None:
+        self.places = Places.under(directory) if directory else Places()
+        self._config_path = config_path
+
+    def config(self) -> "Config":
+        from sentinel.config import Config, load_config
+
+        if self._config_path:
+            return load_config(self._config_path)
+        try:
+            present = self.places.config.exists()
+        except OSError:
+            present = True  # Loading it names the cause.
+        return load_config(self.places.config) if present else Config()
+
+    def ask(self, request: Request) -> Any:
+        try:
+            return msgspec.json.decode(send(str(self.places.admin_socket), request, _TIMEOUT))
+        except Refused as refusal:
+            raise (ConfigError if refusal.status == 400 else SentinelError)(refusal.message) from None
+        except Unavailable as error:
+            denied = isinstance(error.__cause__, PermissionError)
+            advice = (
+                "Run this as root or as the daemon's user." if denied else "Is the daemon running, with the same --dir?"
+            )
+            raise SentinelError(f"{error}. {advice}") from None

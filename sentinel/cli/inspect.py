@@ -1,0 +1,176 @@
+"""Commands that ask the running daemon."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import click
+from rich.console import RenderableType
+from rich.text import Text
+
+from sentinel.cli.context import Context, json_option
+from sentinel.cli.output import facts, grid, plural, printable, show, show_json, standing, until
+from sentinel.client._transport import get
+from sentinel.times import duration
+
+
+@click.command()
+@json_option
+@click.pass_obj
+def status(context: Context, as_json: bool) -> None:
+    """Show what the daemon has read and decided, and any trouble."""
+    answer = context.ask(get("/v1/status"))
+    show_json(answer) if as_json else show(*_status(answer))
+
+
+def _status(answer: dict[str, Any]) -> Iterator[RenderableType]:
+    ban_log = answer["ban_log"]
+    yield facts(
+        [
+            ("Running", f"Sentinel {answer['version']}, since {answer['started']}"),
+            (
+                "Read",
+                f"{plural(answer['lines'], 'line')}, {plural(answer['failures'], 'failure')} since then",
+            ),
+            ("Tracking", plural(answer["addresses"], "address")),
+            ("Table", f"{answer['raised']:,} raised, {answer['banned']:,} banned"),
+            ("Ban log", f"{ban_log['written']:,} written, {ban_log['queued']:,} queued"),
+        ]
+    )
+    yield ""
+    if answer["sources"]:
+        yield grid(
+            ["Source", "Filter", "Files>", "Lines>", "Failures>", "Bytes behind>"],
+            (
+                [s["name"], s["filter"], len(s["files"]), s["lines"], s["failures"], s["backlog"]]
+                for s in answer["sources"]
+            ),
+        )
+    else:
+        yield "No sources: failures come only from POST /v1/failures."
+    for notice in answer["notices"] + [f"{s['name']}: {notice}" for s in answer["sources"] for notice in s["notices"]]:
+        yield Text.assemble(("Notice: ", "yellow"), printable(notice))
+
+
+@click.command()
+@click.option("--window", default="day", show_default=True, help="hour, day, week, or a window of the config.")
+@click.option(
+    "--by",
+    type=click.Choice(["address", "network", "block"]),
+    default="network",
+    show_default=True,
+    help="A network is a /24 or a /48; a block is a /16 or an IPv6 /32.",
+)
+@click.option("-n", "--limit", type=click.IntRange(1, 1000), default=20, show_default=True, help="Rows to show.")
+@json_option
+@click.pass_obj
+def top(context: Context, window: str, by: str, limit: int, as_json: bool) -> None:
+    """Show the prefixes with the most failures."""
+    answer = context.ask(get("/v1/top", window=window, by=by, limit=limit))
+    show_json(answer) if as_json else show(_top(answer))
+
+
+def _top(answer: dict[str, Any]) -> RenderableType:
+    if not answer["top"]:
+        return f"No failures in the last {answer['window']}."
+    return grid(
+        ["Prefix", f"Failures ({answer['window']})>", "Addresses>", "Now"],
+        ([r["prefix"], r["failures"], r["addresses"], standing(r["level"], r["banned"])] for r in answer["top"]),
+    )
+
+
+@click.command()
+@json_option
+@click.pass_obj
+def table(context: Context, as_json: bool) -> None:
+    """Show the difficulty table. The longest matching prefix applies."""
+    answer = context.ask(get("/v1/table"))
+    rows = [
+        [
+            e["prefix"],
+            e["difficulty"],
+            standing(e["level"], e["banned"]) if e["level"] else Text("allowed", "green"),
+        ]
+        for e in ([] if as_json else answer["entries"])
+    ]
+    if as_json:
+        show_json(answer)
+    else:
+        show(grid(["Prefix", "Difficulty>", "Now"], rows) if rows else "The table is empty: everyone is at level 0.")
+
+
+@click.command()
+@json_option
+@click.pass_obj
+def bans(context: Context, as_json: bool) -> None:
+    """Show the bans in force."""
+    answer = context.ask(get("/v1/bans"))
+    if as_json:
+        show_json(answer)
+    elif not answer["bans"]:
+        show("Nobody is banned.")
+    else:
+        rows = ([b["prefix"], b["tier"], _cause(b), until(b["until"])] for b in answer["bans"])
+        show(grid(["Prefix", "Tier>", "Cause", "Until"], rows))
+
+
+def _cause(ban: dict[str, Any]) -> str:
+    return f"{ban['count']:,} in the {ban['window']} (limit {ban['limit']:,})"
+
+
+@click.command()
+@click.argument("target", metavar="ADDRESS_OR_PREFIX")
+@json_option
+@click.pass_obj
+def explain(context: Context, target: str, as_json: bool) -> None:
+    """Show every count and limit behind a verdict, and when it ends."""
+    from sentinel.addresses import Prefix
+
+    try:
+        Prefix.parse(target)
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="ADDRESS_OR_PREFIX") from None
+    answer = context.ask(get("/v1/explain", target=target))
+    show_json(answer) if as_json else show(*_explanation(target, answer))
+
+
+def _explanation(target: str, answer: dict[str, Any]) -> Iterator[RenderableType]:
+    verdict = standing(answer["level"], answer["banned"])
+    rows: list[tuple[str, object]] = [(printable(target), verdict + f", difficulty {answer['difficulty']:,}")]
+    if answer["allowed_by"]:
+        rows.append(("Allowed by", answer["allowed_by"]))
+    if answer["prefix"]:
+        rows.append(("Decided by", f"{answer['prefix']} in the {answer['window']}"))
+    for ban in answer["bans"]:
+        rows.append(("Ban", f"{ban['prefix']}, tier {ban['tier']} ({duration(ban['seconds'])}), at {_cause(ban)}"))
+    if answer["banned_until"]:
+        rows.append(("Banned until", until(answer["banned_until"])))
+    if answer["raised_until"]:
+        rows.append(("Raised until", f"{until(answer['raised_until'])}, if no more failures come"))
+    yield facts(rows)
+    yield ""
+    windows = list(answer["prefixes"][0]["windows"])
+    yield grid(
+        ["Prefix", *(f"{window}>" for window in windows)],
+        (
+            [
+                row["prefix"],
+                *(
+                    _count(row["windows"][w], (row["prefix"], w) == (answer["prefix"], answer["window"]))
+                    for w in windows
+                ),
+            ]
+            for row in answer["prefixes"]
+        ),
+    )
+    yield ""
+    yield "Each cell: (raw count, if it differs) capped count/limit/ban limit. * decided."
+
+
+def _count(cell: dict[str, Any], decided: bool) -> Text:
+    raw = f"({cell['count']:,}) " if cell["count"] != cell["capped"] else ""
+    figures = "/".join(f"{cell[name]:,}" for name in ("capped", "limit", "ban_limit") if cell[name] is not None)
+    style = "bold red" if decided else "yellow" if cell["capped"] > cell["limit"] else "" if cell["count"] else "dim"
+    return Text(f"{'* ' * decided}{raw}{figures}", style)
+
+
+COMMANDS = (status, top, table, bans, explain)

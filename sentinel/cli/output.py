@@ -1,0 +1,78 @@
+"""Printing. Text from outside is never read as markup, and never reaches the terminal as control codes."""
+
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+
+import msgspec
+from rich import box
+from rich.console import Console, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from sentinel.times import duration
+
+
+def printable(text: str) -> str:
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def console(*, stderr: bool = False) -> Console:
+    # In a pipe nothing is wrapped or cut, so that grep finds whole lines.
+    piped = not (sys.stderr if stderr else sys.stdout).isatty()
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=400 if piped else None)
+
+
+def show(*parts: RenderableType) -> None:
+    screen = console()
+    for part in parts:
+        screen.print(printable(part) if isinstance(part, str) else part)
+
+
+def warn(notices: Iterable[str]) -> None:
+    for notice in notices:
+        console(stderr=True).print(Text.assemble(("Notice: ", "yellow"), printable(notice)))
+
+
+def show_json(value: object) -> None:
+    sys.stdout.buffer.write(msgspec.json.encode(value) + b"\n")
+    sys.stdout.buffer.flush()
+
+
+def grid(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
+    """A table. A header that ends in > is of a right-aligned column."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for header in headers:
+        table.add_column(header.rstrip(">"), justify="right" if header.endswith(">") else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(_cell, row))
+    return table
+
+
+def facts(rows: Iterable[tuple[str, object]]) -> Table:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for name, value in rows:
+        table.add_row(name, _cell(value))
+    return table
+
+
+def plural(number: int, noun: str) -> str:
+    many = noun + ("es" if noun.endswith(("s", "x")) else "s")
+    return f"{number:,} {noun if number == 1 else many}"
+
+
+def standing(level: int, banned: bool) -> Text:
+    return (
+        Text("banned", "bold red") if banned else Text(f"level {level}", "yellow") if level else Text("clean", "green")
+    )
+
+
+def until(stamp: str) -> str:
+    return f"{stamp} (in {duration(max(datetime.fromisoformat(stamp).timestamp() - time.time(), 0))})"
+
+
+def _cell(value: object) -> Text:
+    return value if isinstance(value, Text) else Text(f"{value:,}" if isinstance(value, int) else printable(str(value)))

@@ -1,0 +1,106 @@
+"""The report that `replay` ends in."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from rich.console import RenderableType
+from rich.text import Text
+
+from sentinel import wire
+from sentinel.addresses import format_address
+from sentinel.cli.output import facts, grid, plural, standing
+from sentinel.replay import Outcome
+from sentinel.times import duration, rfc3339
+
+_ROWS = 10
+
+
+def as_json(outcome: Outcome) -> wire.Json:
+    return {
+        "lines": outcome.intake.lines,
+        "failures": outcome.intake.failures,
+        "allowed": outcome.intake.allowed,
+        "stopped": outcome.stopped,
+        "addresses": len(outcome.tally),
+        "table": wire.entries(outcome.table),
+        "bans": [wire.ban(ban) for ban in outcome.bans],
+        "locked_out": [format_address(address) for address in outcome.locked_out()],
+    }
+
+
+def notices(outcome: Outcome) -> list[str]:
+    late = f"{outcome.late:,} failures were far out of order and were judged late; check the log's clock and zone"
+    return outcome.intake.notices() + ([late] if outcome.late else [])
+
+
+def for_people(outcome: Outcome, *, enforce: bool) -> Iterator[RenderableType]:
+    yield facts(_summary(outcome, enforce))
+    if networks := [ban for ban in outcome.bans if ban.prefix.width]:
+        yield from ("", Text("Networks banned", "bold"))
+        rows = (
+            [str(b.prefix), rfc3339(b.time), duration(b.seconds), f"{b.failures:,} in the {b.window}"]
+            for b in networks[:_ROWS]
+        )
+        yield grid(["Prefix", "At", "For", "Capped failures"], rows)
+        if len(networks) > _ROWS:
+            yield f"and {len(networks) - _ROWS:,} more; --json has them all"
+    if worst := [(rank, outcome.table.judge(rank.prefix)) for rank in outcome.worst_networks(_ROWS)]:
+        yield from ("", Text("Networks with the most failures", "bold"))
+        yield grid(
+            ["Prefix", "Failures>", "Addresses>", "Network at the end"],
+            ([str(rank.prefix), rank.failures, rank.addresses, standing(v.level, v.banned)] for rank, v in worst),
+        )
+
+
+def _summary(outcome: Outcome, enforce: bool) -> Iterator[tuple[str, object]]:
+    intake = outcome.intake
+    yield "Lines", intake.lines
+    allowed = f" (and {intake.allowed:,} of allowed addresses, not counted)" if intake.allowed else ""
+    yield "Failures", f"{intake.failures:,}, from {plural(len(outcome.tally), 'address')}{allowed}"
+    if outcome.first is None or outcome.last is None:
+        return
+    yield (
+        "Time",
+        f"{rfc3339(outcome.first)} to {rfc3339(outcome.last)} ({duration(outcome.last - outcome.first)})",
+    )
+    yield "Bans", _bans(outcome)
+    if enforce:
+        yield (
+            "Stopped",
+            f"{plural(outcome.stopped, 'failure')} ({outcome.stopped / intake.failures:.1%}) came during a ban",
+        )
+    else:
+        yield "Stopped", "add --enforce to see how many failures the bans would have stopped"
+    raised = Counter(
+        bool(entry.prefix and entry.prefix.width)
+        for entry in outcome.table.entries()
+        if entry.level and not entry.banned
+    )
+    yield (
+        "At the end",
+        (
+            f"{len(outcome.table.bans):,} banned; {plural(raised[False], 'address')} and "
+            f"{plural(raised[True], 'network')} more pay extra work"
+        ),
+    )
+    if outcome.successes:
+        yield "Logins", _logins(outcome)
+
+
+def _bans(outcome: Outcome) -> str:
+    if not outcome.bans:
+        return "none"
+    targets = Counter(bool(width) for _, width in {ban.slot for ban in outcome.bans})
+    lengths = sorted(Counter(ban.seconds for ban in outcome.bans).items())
+    return (
+        f"{len(outcome.bans):,}, of {plural(targets[False], 'address')} and {plural(targets[True], 'network')}: "
+        + ", ".join(f"{number:,} for {duration(seconds)}" for seconds, number in lengths)
+    )
+
+
+def _logins(outcome: Outcome) -> Text:
+    logins, locked = plural(len(outcome.successes), "address"), outcome.locked_out()
+    if not locked:
+        return Text(f"{logins} logged in; none of them would have been banned", "green")
+    named = ", ".join(map(format_address, locked[:_ROWS])) + (", ..." if len(locked) > _ROWS else "")
+    return Text(f"{logins} logged in, and {len(locked):,} would have been banned: {named}. Allow yours.", "bold red")

@@ -1,0 +1,47 @@
+"""The few operations on sorted arrays that the ledger and the policy share."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Keys: TypeAlias = NDArray[np.uint64]
+Ints: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+
+def group_starts(*columns: NDArray[Any]) -> Ints:
+    """Where each run of equal rows begins."""
+    first = np.zeros(len(columns[0]), np.bool_)
+    first[:1] = True
+    for column in columns:
+        first[1:] |= column[1:] != column[:-1]
+    return np.flatnonzero(first)
+
+
+def starts_of(keys: Keys, width: int) -> Keys:
+    """For each key, the first key of its prefix of that width."""
+    return keys & ~np.uint64((1 << width) - 1)
+
+
+def distinct(keys: Keys) -> Keys:
+    """The keys in order, once each."""
+    keys = np.sort(keys)
+    return keys[group_starts(keys)]
+
+
+def spans(firsts: Ints, ends: Ints) -> Ints:
+    """The indices of all the half-open ranges, one range after another."""
+    lengths = ends - firsts
+    return np.arange(lengths.sum()) + np.repeat(ends - np.cumsum(lengths), lengths)
+
+
+def indices_within(keys: Keys, firsts: Keys, lasts: Keys) -> Ints:
+    """Where the sorted `keys` lie in any of the closed ranges."""
+    return spans(np.searchsorted(keys, firsts), np.searchsorted(keys, lasts, "right"))
+
+
+def bounds(keys: Keys, width: int) -> tuple[Keys, Keys]:
+    """The first and last key of every prefix of that width which holds one of `keys`."""
+    firsts = distinct(starts_of(keys, width))
+    return firsts, firsts | np.uint64((1 << width) - 1)

@@ -1,0 +1,93 @@
+"""The ledger, the policy and the bans as one machine: failures in, bans and a table out."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sentinel.core.allow import AllowList
+from sentinel.core.arrays import Ints, Mask
+from sentinel.core.bans import Ban, BanBook
+from sentinel.core.failures import Failures
+from sentinel.core.ledger import Ledger
+from sentinel.core.offences import find_offences
+from sentinel.core.regions import Regions
+from sentinel.core.rules import Rules
+from sentinel.core.table import Table
+
+
+class Engine:
+    def __init__(self, rules: Rules, allow: AllowList, version: int = 0) -> None:
+        self.rules, self.allow = rules, allow
+        self.ledger = Ledger(rules)
+        self.book = BanBook(rules)
+        self._regions = Regions(self.ledger, rules)
+        self._table = Table(version, self._regions.raised(), {}, self.book.widths, allow, rules)
+        self._published_changes = 0
+
+    def restore(self, failures: Iterable[Failures], bans: Iterable[Ban], now: int) -> None:
+        """Take back what was judged before, without judging it again. What is allowed since then is left out."""
+        self.book.record(ban for ban in bans if not self.allow.covering(ban.prefix))
+        self.advance(now)
+        for batch in failures:
+            self._add(batch[~self.allow.covers_keys(batch.keys)])
+
+    def advance(self, now: int) -> None:
+        self._expire(now)
+        self.book.advance(now)
+
+    def feed(self, batch: Failures, now: int) -> list[Ban]:
+        """Judge failures that are all seen now, however old they are."""
+        if not batch:
+            self.advance(now)
+            return []
+        bans = self.book.without_covered(self._judge(batch, np.full(len(batch), now), enforce=False)[0])
+        self._record(bans)
+        return bans
+
+    def replay(self, batch: Failures, *, enforce: bool = False) -> tuple[list[Ban], Mask]:
+        """Judge failures on their own clock. Also returns which of them `enforce` kept out of the ledger."""
+        if not batch:
+            return [], np.zeros(0, np.bool_)
+        clock = np.maximum(np.maximum.accumulate(batch.times).astype(np.int64), self.ledger.now)
+        bans, stopped = self._judge(batch, clock, enforce=enforce)
+        self._record(bans)
+        return bans, stopped
+
+    def table(self) -> Table:
+        """The judgement as it stands. Its version changes when its content does."""
+        old, raised = self._table, self._regions.raised()
+        bans_changed = self.book.changes != self._published_changes
+        if bans_changed or raised is not old.raised:
+            bans = self.book.live.copy() if bans_changed else old.bans
+            self._table = Table(old.version + 1, raised, bans, self.book.widths, self.allow, self.rules)
+            self._published_changes = self.book.changes
+        return self._table
+
+    def _judge(self, batch: Failures, clock: Ints, *, enforce: bool) -> tuple[list[Ban], Mask]:
+        left = self._expire(int(clock[-1]))
+        stopped = np.zeros(len(batch), np.bool_)
+        # A ban stops failures, and fewer failures move later bans. A ban acts only on later rows, so every
+        # round settles a longer head of the batch, and a few rounds settle all of it.
+        while True:
+            rows = np.flatnonzero(~stopped)
+            fed = batch[rows]
+            offences = find_offences(fed, clock[rows], left, self.ledger, self.rules)
+            decided = [(rows.item(row), ban) for row, ban in self.book.decide(offences, fed, clock[rows])]
+            if not enforce or np.array_equal(stopped, stopped := self.book.stopped(batch, clock, decided)):
+                break
+        self._add(fed)
+        return [ban for _, ban in decided], stopped
+
+    def _expire(self, now: int) -> list[Failures]:
+        left = self.ledger.advance(now)
+        for failures in left:
+            self._regions.touch(failures.keys)
+        return left
+
+    def _add(self, batch: Failures) -> None:
+        self.ledger.add(batch)
+        self._regions.touch(batch.keys)
+
+    def _record(self, bans: list[Ban]) -> None:
+        self.book.record(bans)
+        self.book.advance(self.ledger.now)

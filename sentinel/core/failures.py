@@ -1,0 +1,54 @@
+"""A batch of failures, as columns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sentinel.core.arrays import Ints, Keys, Mask, group_starts
+
+
+@dataclass(frozen=True, slots=True)
+class Failures:
+    """Row i says that `keys[i]` failed `counts[i]` times at `times[i]`. A row takes 16 bytes."""
+
+    times: NDArray[np.uint32]
+    keys: Keys
+    counts: NDArray[np.uint32]
+
+    @classmethod
+    def of(cls, times: ArrayLike = (), keys: ArrayLike = (), counts: ArrayLike = ()) -> Self:
+        return cls(np.asarray(times, np.uint32), np.asarray(keys, np.uint64), np.asarray(counts, np.uint32))
+
+    @classmethod
+    def join(cls, batches: Iterable["Failures"]) -> "Failures":
+        parts = [batch for batch in batches if batch]
+        if len(parts) < 2:
+            return parts[0] if parts else cls.of()
+        return cls(
+            np.concatenate([part.times for part in parts]),
+            np.concatenate([part.keys for part in parts]),
+            np.concatenate([part.counts for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getitem__(self, rows: slice | Mask | Ints) -> "Failures":
+        return Failures(self.times[rows], self.keys[rows], self.counts[rows])
+
+    @property
+    def total(self) -> int:
+        return int(self.counts.sum())
+
+    def merged(self, step: int) -> "Failures":
+        """In time order, with times rounded down to `step` and one row for each key in a step."""
+        if not self:
+            return self
+        times = self.times - self.times % step
+        order = np.lexsort((self.keys, times))
+        times, keys = times[order], self.keys[order]
+        starts = group_starts(times, keys)
+        return Failures(times[starts], keys[starts], np.add.reduceat(self.counts[order], starts, dtype=np.uint32))

@@ -1,0 +1,86 @@
+"""Exact counts of failures for every address and prefix, over sliding windows.
+
+The tally holds the counts, sorted by key, so a prefix is a slice of it and needs no table of its own. The
+timelines say when to subtract. A failure waits in the timeline of the shortest window that still holds it and
+then moves on to the next, where its time is rounded more coarsely and it merges with others of its key. It is
+thus stored once, and handled once for each window.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sentinel.addresses import IPV4_KEYS, Prefix
+from sentinel.core.arrays import Ints, distinct
+from sentinel.core.failures import Failures
+from sentinel.core.rules import Family, Rules
+from sentinel.core.tally import Tally
+from sentinel.core.timeline import Timeline
+
+
+class Ledger:
+    def __init__(self, rules: Rules) -> None:
+        self.now = 0
+        self.tally = Tally(len(rules.lengths))
+        self.timelines = Timeline.nested(rules.lengths)
+        self._caps = rules.caps
+        self._totals = np.zeros((2, len(rules.lengths)), np.int64)
+
+    def advance(self, now: int) -> list[Failures]:
+        """Move the clock. Returns, for each window, the failures that left it."""
+        self.now = now
+        left: list[Failures] = []
+        for timeline in self.timelines:
+            if left:
+                timeline.push(left[-1])
+            left.append(timeline.pop(now))
+        self._count(left, -1)
+        return left
+
+    def add(self, failures: Failures) -> None:
+        """Count failures of any age and in any order, each in the windows that still hold it."""
+        inside: list[Failures] = []
+        placed = np.zeros(len(failures), np.bool_)
+        for timeline in self.timelines:
+            held = timeline.leaving_times(failures) > self.now
+            timeline.push(failures[held & ~placed])
+            inside.append(failures[held])
+            placed = held
+        self._count(inside, +1)
+
+    def counts(self, prefix: Prefix) -> Ints:
+        """The raw count of a prefix in each window."""
+        first, last = np.array([[prefix.key], [prefix.last >> 64]], np.uint64)
+        total: Ints = self.tally.within(first, last)[1].sum(axis=0)
+        return total
+
+    def totals(self, family: Family) -> list[int]:
+        """A family's failures in each window, capped for each address, so that no one machine sets the scale.
+
+        They are rounded down to four binary digits. The limits that hang on them then change only now and
+        then, and in between only what a batch touched has to be judged again.
+        """
+        totals: list[int] = self._totals[family.number].tolist()
+        return [total >> (spare := max(total.bit_length() - 4, 0)) << spare for total in totals]
+
+    def rows(self) -> list[Failures]:
+        """Everything in the ledger. Adding it to an empty one gives the same counts."""
+        return [run for timeline in self.timelines for run in timeline.runs]
+
+    def history(self, prefix: Prefix) -> list[Failures]:
+        """The failures of a prefix, by the shortest window that holds them. Reads every row of the ledger."""
+        return [
+            Failures.join(run[(run.keys >= prefix.key) & (run.keys <= prefix.last >> 64)] for run in timeline.runs)
+            for timeline in self.timelines
+        ]
+
+    def _count(self, by_window: Sequence[Failures], sign: int) -> None:
+        if not any(by_window):
+            return
+        keys = distinct(np.concatenate([failures.keys for failures in by_window]))
+        columns = [np.bincount(np.searchsorted(keys, f.keys), f.counts, len(keys)) for f in by_window]
+        changes = sign * np.stack(columns, axis=1).astype(np.int64)
+        before = self.tally.add(keys, changes)
+        capped = np.minimum(before + changes, self._caps) - np.minimum(before, self._caps)
+        split = np.searchsorted(keys, np.uint64(IPV4_KEYS))
+        self._totals += [capped[:split].sum(axis=0), capped[split:].sum(axis=0)]

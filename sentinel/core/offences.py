@@ -1,0 +1,109 @@
+"""Which failures of a batch found their address or network at a ban limit.
+
+A replayed batch can span days, so each failure is judged by the counts as they stood when it was seen. Every
+change to a count is an event: a failure arrives, or leaves the window. A running sum of the events of each
+address gives its count after each one; what that changes under the cap is an event of its network; and so on
+outwards. The verdict is the same as if the failures had come one by one, at O(e log e) for e events: a few for
+each failure, and one for each known address of the networks that the batch touches.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sentinel.core.arrays import Ints, Keys, bounds, group_starts, starts_of
+from sentinel.core.failures import Failures
+from sentinel.core.ledger import Ledger
+from sentinel.core.rules import FAMILIES, Family, Rules
+from sentinel.core.timeline import Timeline
+
+
+class Offences(NamedTuple):
+    """Columns, in the order of the batch; for one failure, the wider prefix first."""
+
+    rows: Ints
+    widths: Ints
+    windows: Ints
+    counts: Ints
+    limits: Ints
+
+
+class _Events(NamedTuple):
+    keys: Keys
+    changes: Ints
+    arrivals: Ints
+    """Which of the events are the batch's own failures, in its order."""
+
+
+def find_offences(batch: Failures, clock: Ints, left: Sequence[Failures], ledger: Ledger, rules: Rules) -> Offences:
+    """`clock` says when each failure was seen. The ledger has advanced to its end, dropping `left`."""
+    found = [np.zeros((5, 0), np.int64)]
+    for family in FAMILIES:
+        rows = np.flatnonzero(family.holds(batch.keys))
+        if not len(rows):
+            continue
+        for width, counts in _counts_when_seen(batch[rows], clock[rows], left, family, ledger, rules):
+            limits = rules.ban_limits(family, width, ledger.totals(family))
+            over = np.flatnonzero((counts >= limits).any(axis=1))
+            windows = (counts[over] / limits).argmax(axis=1)
+            found.append(
+                np.stack([rows[over], np.full_like(over, width), windows, counts[over, windows], limits[windows]])
+            )
+    columns = np.concatenate(found, axis=1)
+    return Offences(*columns[:, np.lexsort((-columns[1], columns[0]))])
+
+
+def _counts_when_seen(
+    batch: Failures, clock: Ints, left: Sequence[Failures], family: Family, ledger: Ledger, rules: Rules
+) -> Iterator[tuple[int, Ints]]:
+    """For each width that can be banned, the capped counts just after each failure."""
+    widths = rules.bans.widths(family)
+    keys, counts = ledger.tally.within(*bounds(batch.keys, widths[-1]))
+    windows = [
+        _events(batch, clock, keys, counts[:, index], left[index], timeline)
+        for index, timeline in enumerate(ledger.timelines)
+    ]
+    for width in widths:
+        caps = rules.limits(family, width, ledger.totals(family)) if width else rules.caps
+        columns = []
+        for index, events in enumerate(windows):
+            after = _running_sums(starts_of(events.keys, width), events.changes)
+            columns.append(after[events.arrivals])
+            capped = np.minimum(after, caps[index]) - np.minimum(after - events.changes, caps[index])
+            windows[index] = events._replace(changes=capped)
+        yield width, np.stack(columns, axis=1)
+
+
+def _events(batch: Failures, clock: Ints, keys: Keys, counts: Ints, left: Failures, timeline: Timeline) -> _Events:
+    """One window's events in order. Row r arrives at moment 2r + 1; what has left by then goes at 2r."""
+    rows = np.arange(len(batch))
+    gone_by = np.searchsorted(clock, timeline.leaving_times(batch))
+    weights = np.where(gone_by > rows, batch.counts, 0).astype(np.int64)
+    passing = (gone_by > rows) & (gone_by < len(batch))
+
+    left_by = np.searchsorted(clock, timeline.leaving_times(left))
+    left, left_by = left[left_by > 0], left_by[left_by > 0]
+    left_counts = left.counts.astype(np.int64)
+
+    parts = [
+        (batch.keys, weights, 2 * rows + 1),
+        (batch.keys[passing], -weights[passing], 2 * gone_by[passing]),
+        (keys, counts, np.full(len(keys), -1)),
+        (left.keys, left_counts, np.full(len(left), -1)),
+        (left.keys, -left_counts, 2 * left_by),
+    ]
+    all_keys, changes, moments = (np.concatenate(column) for column in zip(*parts, strict=True))
+    order = np.argsort(moments, kind="stable")
+    return _Events(all_keys[order], changes[order], np.flatnonzero(order < len(batch)))
+
+
+def _running_sums(groups: Keys, changes: Ints) -> Ints:
+    """For each change, the sum of its group's changes up to and including it."""
+    order = np.argsort(groups, kind="stable")
+    sums = np.cumsum(changes[order])
+    starts = group_starts(groups[order])
+    before = sums[starts] - changes[order[starts]]
+    result = np.empty_like(sums)
+    result[order] = sums - np.repeat(before, np.diff(starts, append=len(sums)))
+    return result

@@ -1,0 +1,80 @@
+"""The policy: from counts to the prefixes that pay more work.
+
+Raw counts are reported, capped counts are judged. An address gives its /24 at most `address_cap` failures, a
+/24 gives wider prefixes at most its own limit, and so does a /16. Limits never shrink as prefixes widen, and
+only a count above its limit raises anything, so no single member can raise the prefix around it.
+
+One pass over n sorted keys for each width, each on the sums of the one before: O(n) time and memory.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sentinel.core.arrays import Ints, Keys, group_starts, indices_within, starts_of
+from sentinel.core.rules import BLOCK, NETWORK, Difficulty, Family, Rules
+
+RAISED = np.dtype([("start", np.uint64), ("difficulty", np.int64), ("width", np.uint8), ("window", np.uint8)])
+Raised: TypeAlias = NDArray[np.void]
+"""Rows of RAISED, sorted by start and then the wider first."""
+
+
+class Layer(NamedTuple):
+    """All prefixes of one width that have failures."""
+
+    width: int
+    starts: Keys
+    counts: Ints
+    """Capped; a row for each prefix and a column for each window."""
+    limits: Ints
+
+
+def layers(keys: Keys, counts: Ints, family: Family, totals: Sequence[int], rules: Rules) -> Iterator[Layer]:
+    """The addresses and then each wider layer, for the sorted keys of whole regions."""
+    yield Layer(0, keys, counts, rules.limits(family, 0, totals))
+    counts = np.minimum(counts, rules.caps)
+    for width in family.widths:
+        keys = starts_of(keys, width)
+        groups = group_starts(keys)
+        keys, counts = keys[groups], np.add.reduceat(counts, groups)
+        limits = rules.limits(family, width, totals)
+        yield Layer(width, keys, counts, limits)
+        if width in (NETWORK, BLOCK):
+            counts = np.minimum(counts, limits)
+
+
+def work(pressure: NDArray[np.float64], difficulty: Difficulty) -> Ints:
+    """Expected hashes: the base up to a pressure of 1, then rising without a jump until the ceiling."""
+    factor = np.clip(pressure**difficulty.steepness, 1, 2**difficulty.max_level)
+    return np.ceil(difficulty.base * factor).astype(np.int64)
+
+
+def judge(keys: Keys, counts: Ints, family: Family, totals: Sequence[int], rules: Rules) -> Raised:
+    """The prefixes that pay more than every prefix around them. The longest match is thus also the worst."""
+    over = [rows for layer in layers(keys, counts, family, totals, rules) if len(rows := _over(layer, rules))]
+    inherited = np.zeros(len(keys), np.int64)
+    kept = [np.zeros(0, RAISED)]
+    for rows in reversed(over):
+        firsts, lasts = rows["start"], rows["start"] | ((1 << int(rows["width"][0])) - 1)
+        begins, ends = np.searchsorted(keys, firsts), np.searchsorted(keys, lasts, "right")
+        worse = rows["difficulty"] > inherited[begins]
+        members = indices_within(keys, firsts[worse], lasts[worse])
+        inherited[members] = np.repeat(rows["difficulty"][worse], (ends - begins)[worse])
+        kept.append(rows[worse])
+    raised = np.concatenate(kept)
+    return raised[np.argsort(raised["start"], kind="stable")]
+
+
+def _over(layer: Layer, rules: Rules) -> Raised:
+    over = np.flatnonzero((layer.counts > layer.limits).any(axis=1))
+    rows = np.zeros(len(over), RAISED)
+    if len(over):
+        pressure = layer.counts[over] / layer.limits
+        rows["start"], rows["width"] = layer.starts[over], layer.width
+        rows["difficulty"], rows["window"] = (
+            work(pressure.max(axis=1), rules.difficulty),
+            pressure.argmax(axis=1),
+        )
+    return rows

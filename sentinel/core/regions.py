@@ -1,0 +1,70 @@
+"""Keeps the raised prefixes up to date by judging again only the regions whose counts or limits changed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sentinel.core.arrays import Ints, Keys, bounds, distinct, group_starts, indices_within, starts_of
+from sentinel.core.ledger import Ledger
+from sentinel.core.pressure import RAISED, Raised, judge
+from sentinel.core.rules import FAMILIES, IPV4, Family, Rules
+
+_KEYS_AT_ONCE = 1 << 16
+"""Regions are read in groups of about this many keys, which bounds the working memory."""
+
+
+def of_family(keys: Keys, family: Family) -> Keys:
+    return keys[family.holds(keys)]
+
+
+def read_regions(ledger: Ledger, keys: Keys, family: Family) -> Iterator[tuple[Keys, Ints]]:
+    """The keys and counts of the regions that hold `keys`, a few whole regions at a time."""
+    firsts, lasts = bounds(keys, family.region)
+    groups = group_starts(np.cumsum(ledger.tally.sizes(firsts, lasts)) // _KEYS_AT_ONCE)[1:]
+    for some_firsts, some_lasts in zip(np.split(firsts, groups), np.split(lasts, groups), strict=True):
+        found = ledger.tally.within(some_firsts, some_lasts)
+        if len(found[0]):
+            yield found
+
+
+class Regions:
+    def __init__(self, ledger: Ledger, rules: Rules) -> None:
+        self._ledger, self._rules = ledger, rules
+        self._raised: Raised = np.zeros(0, RAISED)
+        self._touched: Keys = np.zeros(0, np.uint64)
+        self._everything = False
+        self._totals = {family: ledger.totals(family) for family in FAMILIES}
+
+    def touch(self, keys: Keys) -> None:
+        if len(keys) and not self._everything:
+            self._touched = distinct(np.concatenate([self._touched, starts_of(keys, IPV4.region)]))
+            self._everything = len(self._touched) > _KEYS_AT_ONCE
+
+    def raised(self) -> Raised:
+        """The raised prefixes now. It is the very same array as before if nothing has changed."""
+        if not len(self._touched):
+            return self._raised
+        kept, fresh = np.ones(len(self._raised), np.bool_), []
+        for family in FAMILIES:
+            keys, totals = self._stale(family), self._ledger.totals(family)
+            self._totals[family] = totals
+            kept[indices_within(self._raised["start"], *bounds(keys, family.region))] = False
+            for region_keys, counts in read_regions(self._ledger, keys, family):
+                fresh.append(judge(region_keys, counts, family, totals, self._rules))
+        self._touched, self._everything = self._touched[:0], False
+
+        new = np.concatenate([self._raised[:0], *fresh])
+        if not np.array_equal(new, self._raised[~kept]):
+            old = self._raised[kept]
+            self._raised = np.insert(old, np.searchsorted(old["start"], new["start"]), new)
+        return self._raised
+
+    def _stale(self, family: Family) -> Keys:
+        """A key of every region that has to be judged again."""
+        before, now = self._totals[family], self._ledger.totals(family)
+        if self._everything or (before != now and self._limits(family, before) != self._limits(family, now)):
+            return of_family(np.concatenate([self._ledger.tally.keys(), self._raised["start"]]), family)
+        return of_family(self._touched, family)
+
+    def _limits(self, family: Family, totals: list[int]) -> list[list[int]]:
+        return [self._rules.limits(family, width, totals).tolist() for width in family.widths]

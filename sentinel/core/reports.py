@@ -1,0 +1,104 @@
+"""What the admin asks of the ledger: the counts of an address, the reasons for its verdict, the worst prefixes."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec import Struct
+
+from sentinel.addresses import Prefix
+from sentinel.core.arrays import Ints, Keys, bounds, distinct, group_starts
+from sentinel.core.engine import Engine
+from sentinel.core.failures import Failures
+from sentinel.core.pressure import layers
+from sentinel.core.regions import of_family, read_regions
+from sentinel.core.rules import FAMILIES, family_of
+
+
+class Cell(Struct):
+    """One prefix in one window."""
+
+    count: int
+    capped: int
+    limit: int
+    ban_limit: int | None
+
+
+class Explanation(Struct):
+    cells: dict[Prefix, dict[str, Cell]]
+    """The narrowest prefix first."""
+    raised_until: int | None
+    """When the level is back at 0, if no more failures come and the limits stay."""
+
+
+class Rank(Struct):
+    prefix: Prefix
+    failures: int
+    addresses: int
+
+
+def raw_counts(engine: Engine, key: int) -> dict[Prefix, dict[str, int]]:
+    prefixes = (Prefix.around(key, width) for width in (0, *family_of(key).widths))
+    return {p: dict(zip(engine.rules.names, engine.ledger.counts(p).tolist(), strict=True)) for p in prefixes}
+
+
+def explain(engine: Engine, target: Prefix) -> Explanation:
+    """Every judged prefix that holds `target`, in every window."""
+    rules, family = engine.rules, family_of(target.key)
+    totals = engine.ledger.totals(family)
+    region = engine.ledger.tally.within(*bounds(np.array([target.key], np.uint64), family.region))
+    cells: dict[Prefix, dict[str, Cell]] = {}
+    for prefix, capped, limits in _judged(engine, target, *region):
+        raw, ban_limits = engine.ledger.counts(prefix), rules.ban_limits(family, prefix.width, totals)
+        bannable = prefix.width in rules.bans.widths(family)
+        cells[prefix] = {
+            name: Cell(raw.item(i), capped.item(i), limits.item(i), ban_limits.item(i) if bannable else None)
+            for i, name in enumerate(rules.names)
+        }
+    raised = any(cell.capped > cell.limit for windows in cells.values() for cell in windows.values())
+    return Explanation(cells, _raised_until(engine, target) if raised else None)
+
+
+def top(engine: Engine, window: int, widths: Sequence[int], most: int) -> list[Rank]:
+    """The prefixes with the most failures in a window. `widths` has one width for each family."""
+    ranks: list[Rank] = []
+    everything = engine.ledger.tally.keys()
+    for family, width in zip(FAMILIES, widths, strict=True):
+        for keys, counts in read_regions(engine.ledger, of_family(everything, family), family):
+            groups = group_starts(keys >> width)
+            failures = np.add.reduceat(counts[:, window], groups)
+            addresses = np.add.reduceat(counts[:, window] > 0, groups, dtype=np.int64)
+            for row in np.argsort(-failures, kind="stable")[:most]:
+                if failures[row]:
+                    prefix = Prefix.around(int(keys[groups[row]]), width)
+                    ranks.append(Rank(prefix, int(failures[row]), int(addresses[row])))
+    return sorted(ranks, key=lambda rank: -rank.failures)[:most]
+
+
+def _judged(engine: Engine, target: Prefix, keys: Keys, counts: Ints) -> list[tuple[Prefix, Ints, Ints]]:
+    """The capped counts and the limits of each prefix around the target, given its region's counts."""
+    family, found = family_of(target.key), []
+    for layer in layers(keys, counts, family, engine.ledger.totals(family), engine.rules):
+        if layer.width >= target.width:
+            prefix = Prefix.around(target.key, layer.width)
+            found.append((prefix, layer.counts[layer.starts == prefix.key].sum(axis=0), layer.limits))
+    return found
+
+
+def _raised_until(engine: Engine, target: Prefix) -> int:
+    """Pressure only falls as failures leave, so a binary search over the times at which they do will find it."""
+    history = engine.ledger.history(Prefix.around(target.key, family_of(target.key).region))
+    windows = [Failures.join(history[: index + 1]) for index in range(len(history))]
+    leaving = [timeline.leaving_times(rows) for timeline, rows in zip(engine.ledger.timelines, windows, strict=True)]
+    keys = distinct(windows[-1].keys)
+
+    def clean(now: int) -> bool:
+        columns = [
+            np.bincount(np.searchsorted(keys, rows.keys), rows.counts * (times > now), len(keys))
+            for rows, times in zip(windows, leaving, strict=True)
+        ]
+        judged = _judged(engine, target, keys, np.stack(columns, axis=1).astype(np.int64))
+        return all((capped <= limits).all() for _, capped, limits in judged)
+
+    moments: list[int] = np.unique(np.concatenate(leaving)).tolist()
+    return moments[bisect_left(moments, True, key=clean)]

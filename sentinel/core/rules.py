@@ -1,0 +1,156 @@
+"""Every number that judgement depends on, with its default. docs/policy.md gives the reasons."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from msgspec import Meta, Struct
+
+from sentinel.addresses import IPV4_KEYS
+from sentinel.core.arrays import Ints, Keys, Mask
+
+NETWORK = 8
+"""The width of the narrowest prefix: a /24, or a /56."""
+
+BLOCK = 16
+"""The width of a /16, or a /48."""
+
+Count = Annotated[int, Meta(ge=1, le=1_000_000_000)]
+Seconds = Annotated[int, Meta(ge=1, le=366 * 86_400)]
+
+
+class Family(NamedTuple):
+    number: int
+    region: int
+    """The width of the widest prefix: a /8, or a /32. What happens in one region never touches another."""
+
+    @property
+    def widths(self) -> range:
+        return range(NETWORK, self.region + 1)
+
+    def holds(self, keys: Keys) -> Mask:
+        return keys >= IPV4_KEYS if self is IPV4 else keys < IPV4_KEYS
+
+
+IPV6, IPV4 = FAMILIES = (Family(0, 32), Family(1, 24))
+
+
+def family_of(key: int) -> Family:
+    return IPV4 if key >= IPV4_KEYS else IPV6
+
+
+class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A table of the config file."""
+
+
+class Window(Section, frozen=True):
+    seconds: Seconds
+    address_cap: Count
+    address_limit: Count
+    network_limit: Count
+    address_ban: Count
+    network_ban: Count
+
+
+DEFAULT_WINDOWS = {
+    "hour": Window(3_600, address_cap=3, address_limit=2, network_limit=4, address_ban=5, network_ban=40),
+    "day": Window(86_400, address_cap=3, address_limit=5, network_limit=5, address_ban=10, network_ban=80),
+    "week": Window(604_800, address_cap=3, address_limit=15, network_limit=9, address_ban=20, network_ban=160),
+}
+
+
+class Policy(Section, frozen=True):
+    alpha: Annotated[float, Meta(gt=0, le=1)] = 0.6
+    floor_growth: Annotated[float, Meta(ge=0, le=1)] = 0.5
+    floor_growth_ipv6: Annotated[float, Meta(ge=0, le=1)] = 0.25
+
+
+class Difficulty(Section, frozen=True):
+    base: Annotated[int, Meta(ge=1, le=1 << 32)] = 131_072
+    max_level: Annotated[int, Meta(ge=1, le=20)] = 6
+    steepness: Annotated[float, Meta(ge=0.1, le=8)] = 2.0
+
+    @property
+    def ceiling(self) -> int:
+        return self.base << self.max_level
+
+    def level(self, difficulty: int) -> int:
+        """Level n is more than 2^(n-1) times the base, and at most 2^n times."""
+        return ((difficulty - 1) // self.base).bit_length()
+
+
+class Bans(Section, frozen=True):
+    tiers: Annotated[tuple[Seconds, ...], Meta(min_length=1, max_length=9)] = (600, 3_600, 86_400, 604_800)
+    network_tiers: Annotated[int, Meta(ge=0, le=9)] = 2
+    widest_ipv4: Annotated[int, Meta(ge=16, le=24)] = 24
+    widest_ipv6: Annotated[int, Meta(ge=48, le=56)] = 48
+
+    def __post_init__(self) -> None:
+        if any(shorter > longer for shorter, longer in pairwise(self.tiers)):
+            raise ValueError("`tiers` must run from the shortest ban to the longest")
+
+    def widths(self, family: Family) -> list[int]:
+        """The widths that can be banned, the address first."""
+        widest = 32 - self.widest_ipv4 if family is IPV4 else 64 - self.widest_ipv6
+        return sorted({0, NETWORK, widest}) if self.network_tiers else [0]
+
+    def top_tier(self, width: int) -> int:
+        return min(self.network_tiers, len(self.tiers)) if width else len(self.tiers)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The settings, and the limits that follow from them. Arrays hold one value for each window."""
+
+    windows: dict[str, Window] = field(default_factory=DEFAULT_WINDOWS.copy)
+    """The shortest first."""
+    policy: Policy = field(default_factory=Policy)
+    difficulty: Difficulty = field(default_factory=Difficulty)
+    bans: Bans = field(default_factory=Bans)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return list(self.windows)
+
+    @cached_property
+    def lengths(self) -> list[int]:
+        return [window.seconds for window in self.windows.values()]
+
+    @cached_property
+    def caps(self) -> Ints:
+        return np.array([window.address_cap for window in self.windows.values()])
+
+    def limits(self, family: Family, width: int, totals: Sequence[int]) -> Ints:
+        """The counts above which a prefix pays more work, given the family's capped totals."""
+        if not width:
+            return np.array([window.address_limit for window in self.windows.values()])
+        growth = self.policy.floor_growth if family is IPV4 else self.policy.floor_growth_ipv6
+        scale = 2 ** (growth * (width - NETWORK))
+        return np.array(
+            [
+                int(max(window.network_limit * scale, self._share(family, width, total)))
+                for window, total in zip(self.windows.values(), totals, strict=True)
+            ]
+        )
+
+    def ban_limits(self, family: Family, width: int, totals: Sequence[int]) -> Ints:
+        """The counts at which a prefix is banned."""
+        if not width:
+            return np.array([window.address_ban for window in self.windows.values()])
+        # A /48 is one site, as a /24 is, so its floor does not grow.
+        scale = 2 ** (self.policy.floor_growth * (width - NETWORK)) if family is IPV4 else 1
+        return np.array(
+            [
+                math.ceil(window.network_ban * max(scale, self._share(family, width, total) / window.network_limit))
+                for window, total in zip(self.windows.values(), totals, strict=True)
+            ]
+        )
+
+    def _share(self, family: Family, width: int, total: int) -> float:
+        # The widest prefix of either family gets the share of a /8.
+        length = 8 + family.region - width
+        return float(total * 2 ** (-self.policy.alpha * length))

@@ -1,0 +1,106 @@
+"""The published judgement: an immutable answer for every address.
+
+An allowed address is clean, whatever surrounds it. A banned one is at the ceiling, so that an application which
+reads only the difficulty still charges the most. Any other pays what its longest raised prefix pays.
+"""
+
+import heapq
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sentinel.addresses import Address, Prefix, key_of
+from sentinel.core.allow import AllowList
+from sentinel.core.bans import Ban, Slot
+from sentinel.core.pressure import Raised
+from sentinel.core.rules import IPV6, Rules
+
+_ALLOWED, _BANNED, _RAISED = range(3)
+_SLICE = 4096
+
+
+class Verdict(NamedTuple):
+    level: int
+    difficulty: int
+    banned: bool
+    prefix: Prefix | None
+    """The cause; in `entries`, the prefix that the verdict is for."""
+    window: str | None
+
+
+class Table:
+    def __init__(
+        self,
+        version: int,
+        raised: Raised,
+        bans: Mapping[Slot, Ban],
+        ban_widths: Sequence[int],
+        allow: AllowList,
+        rules: Rules,
+    ) -> None:
+        self.version, self.raised, self.bans, self.allow, self.rules = version, raised, bans, allow, rules
+        self.clean = Verdict(0, rules.difficulty.base, False, None, None)
+        self._ban_widths = ban_widths
+        # A memoryview yields plain ints, several times faster than an array does.
+        self._starts: Sequence[int] = np.ascontiguousarray(raised["start"]).data
+        self._widths = raised["width"].tobytes()
+
+    def lookup(self, address: Address) -> Verdict:
+        return self.clean if address in self.allow else self._verdict(key_of(address), 0)
+
+    def judge(self, prefix: Prefix) -> Verdict:
+        """The verdict on a prefix as a whole. Some of its addresses may fare otherwise."""
+        return self.clean if self.allow.covering(prefix) else self._verdict(prefix.key, prefix.width)
+
+    def bans_around(self, prefix: Prefix) -> list[Ban]:
+        """The live bans that hold the whole prefix, the narrowest first."""
+        return self._bans(prefix.key, prefix.width)
+
+    def entries(self) -> Iterator[Verdict]:
+        """The table as prefixes, in order. The longest that matches an address gives its verdict."""
+        allowed = ((prefix, _ALLOWED, self.clean._replace(prefix=prefix)) for prefix in self.allow.prefixes)
+        banned = ((ban.prefix, _BANNED, self._banned(ban)) for ban in sorted(self.bans.values()))
+        around: list[tuple[Prefix, int]] = []
+        for prefix, kind, verdict in heapq.merge(allowed, banned, self._raised_entries()):
+            while around and not around[-1][0].covers(prefix):
+                around.pop()
+            if around and around[-1][1] < kind:
+                continue
+            if around or kind != _ALLOWED:
+                yield verdict
+            around.append((prefix, kind))
+
+    def _raised_entries(self) -> Iterator[tuple[Prefix, int, Verdict]]:
+        for first in range(0, len(self.raised), _SLICE):
+            for row in self.raised[first : first + _SLICE].tolist():
+                yield Prefix.around(row[0], row[2]), _RAISED, self._raised(*row)
+
+    def _verdict(self, key: int, width: int) -> Verdict:
+        if self.bans and (bans := self._bans(key, width)):
+            return self._banned(bans[0])
+        row = self._longest_match(key, width)
+        return self.clean if row is None else self._raised(*self.raised.item(row))
+
+    def _bans(self, key: int, width: int) -> list[Ban]:
+        return [ban for w in self._ban_widths if w >= width and (ban := self.bans.get((key >> w << w, w)))]
+
+    def _longest_match(self, key: int, width: int) -> int | None:
+        row = bisect_right(self._starts, key) - 1
+        while row >= 0:
+            needed = max((self._starts[row] ^ key).bit_length(), width)
+            if needed <= self._widths[row]:
+                return row
+            if needed > IPV6.region:
+                break
+            # An earlier prefix that holds the key holds this row too, so it is at least that wide.
+            row = min(row, bisect_right(self._starts, key >> needed << needed)) - 1
+        return None
+
+    def _raised(self, start: int, difficulty: int, width: int, window: int) -> Verdict:
+        level = self.rules.difficulty.level(difficulty)
+        return Verdict(level, difficulty, False, Prefix.around(start, width), self.rules.names[window])
+
+    def _banned(self, ban: Ban) -> Verdict:
+        return Verdict(self.rules.difficulty.max_level, self.rules.difficulty.ceiling, True, ban.prefix, ban.window)

@@ -1,0 +1,96 @@
+"""How many failures each key has in each window.
+
+Keys lie in two sorted runs: a large base and a small run of recent arrivals, which is merged into the base
+when it reaches a sixteenth of its size. A known key is updated in place, so a batch of b keys costs
+O(b log n) and a copy of the small run. A key takes 8 bytes, and 4 more for each window.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sentinel.core.arrays import Ints, Keys, Mask, indices_within
+
+_SMALL = 4096
+
+
+@dataclass(slots=True)
+class _Run:
+    keys: Keys
+    counts: NDArray[np.uint32]
+
+    def find(self, keys: Keys) -> tuple[Ints, Mask]:
+        """The rows of those keys that are here, and which they are."""
+        rows = np.searchsorted(self.keys, keys)
+        found = rows < len(self.keys)
+        found[found] = self.keys[rows[found]] == keys[found]
+        return rows[found], found
+
+    def insert(self, keys: Keys, counts: NDArray[np.uint32]) -> None:
+        rows = np.searchsorted(self.keys, keys)
+        self.keys = np.insert(self.keys, rows, keys)
+        self.counts = np.insert(self.counts, rows, counts, axis=0)
+
+    def keep(self, rows: Mask) -> None:
+        self.keys, self.counts = self.keys[rows], self.counts[rows]
+
+
+class Tally:
+    """The last window is the longest: a key with nothing in it is gone."""
+
+    def __init__(self, windows: int) -> None:
+        self._windows = windows
+        self._base, self._recent = self._empty(), self._empty()
+        self._live = 0
+
+    def __len__(self) -> int:
+        return self._live
+
+    def add(self, keys: Keys, changes: Ints) -> Ints:
+        """Change the counts of sorted, distinct keys. Returns their counts before."""
+        before = np.zeros_like(changes)
+        new = np.ones(len(keys), np.bool_)
+        for run in (self._base, self._recent):
+            rows, found = run.find(keys)
+            before[found] = run.counts[rows]
+            run.counts[rows] = before[found] + changes[found]
+            new &= ~found
+        if new.any():
+            self._recent.insert(keys[new], changes[new].astype(np.uint32))
+        self._live += int(np.count_nonzero(before[:, -1] + changes[:, -1]) - np.count_nonzero(before[:, -1]))
+        self._tidy()
+        return before
+
+    def within(self, firsts: Keys, lasts: Keys) -> tuple[Keys, Ints]:
+        """The keys in these sorted, closed ranges, in order, with their counts."""
+        found = [(run, indices_within(run.keys, firsts, lasts)) for run in (self._base, self._recent)]
+        keys = np.concatenate([run.keys[rows] for run, rows in found])
+        counts = np.concatenate([run.counts[rows] for run, rows in found])
+        order = np.argsort(keys, kind="stable")
+        order = order[counts[order, -1] > 0]
+        return keys[order], counts[order].astype(np.int64)
+
+    def sizes(self, firsts: Keys, lasts: Keys) -> Ints:
+        """At most how many keys each range holds."""
+        base, recent = (
+            np.searchsorted(run.keys, lasts, "right") - np.searchsorted(run.keys, firsts)
+            for run in (self._base, self._recent)
+        )
+        return base + recent
+
+    def keys(self) -> Keys:
+        """Every key, in no order."""
+        return np.concatenate([run.keys[run.counts[:, -1] > 0] for run in (self._base, self._recent)])
+
+    def _tidy(self) -> None:
+        gone = len(self._base.keys) + len(self._recent.keys) - self._live
+        if gone > self._live // 8:
+            for run in (self._base, self._recent):
+                run.keep(run.counts[:, -1] > 0)
+        if len(self._recent.keys) > max(_SMALL, len(self._base.keys) // 16):
+            self._base.insert(self._recent.keys, self._recent.counts)
+            self._recent = self._empty()
+
+    def _empty(self) -> _Run:
+        return _Run(np.zeros(0, np.uint64), np.zeros((0, self._windows), np.uint32))

@@ -1,0 +1,55 @@
+"""The failures that will leave one window next, kept in time order."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sentinel.core.arrays import Ints
+from sentinel.core.failures import Failures
+
+_STEPS = 60
+_RUN_ROWS = 1 << 17
+"""Runs are not merged past this size, which bounds the time and the memory of one merge."""
+
+
+class Timeline:
+    """Time-ordered runs of failures. A late failure starts a run of its own, and small runs merge."""
+
+    def __init__(self, seconds: int, step: int) -> None:
+        self.seconds, self.step = seconds, step
+        self.runs: list[Failures] = []
+
+    @classmethod
+    def nested(cls, lengths: Sequence[int]) -> list["Timeline"]:
+        """One for each window. Each step is a multiple of the one before, so rounding twice loses nothing."""
+        timelines, step = [], 1
+        for seconds in lengths:
+            step *= max(1, seconds // _STEPS // step)
+            timelines.append(cls(seconds, step))
+        return timelines
+
+    def leaving_times(self, failures: Failures) -> Ints:
+        """The first instant at which each failure is outside the window: never late, at most a step early."""
+        return (failures.times - failures.times % self.step).astype(np.int64) + self.seconds
+
+    def push(self, failures: Failures) -> None:
+        if not failures:
+            return
+        runs = self.runs
+        while runs and len(runs[-1]) <= min(2 * len(failures), _RUN_ROWS - len(failures)):
+            failures = Failures.join([runs.pop(), failures])
+        runs.append(failures.merged(self.step))
+
+    def pop(self, now: int) -> Failures:
+        """Take out what has left the window by `now`."""
+        cutoff = now - self.seconds
+        gone, kept = [], []
+        for run in self.runs:
+            if int(run.times[0]) <= cutoff:
+                split = int(np.searchsorted(run.times, np.uint32(cutoff), "right"))
+                gone.append(run[:split])
+                run = run[split:]
+            if run:
+                kept.append(run)
+        self.runs = kept
+        return Failures.join(gone)

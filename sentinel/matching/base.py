@@ -1,0 +1,88 @@
+"""What every filter is, and what it returns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+
+from sentinel.addresses import Address, parse_address
+from sentinel.matching.stamps import Stamps
+
+
+@dataclass(slots=True)
+class Matches:
+    """The failures in one block of lines, as columns."""
+
+    lines: list[int] = field(default_factory=list)
+    """Counted from 0 within the block."""
+    times: list[int] = field(default_factory=list)
+    addresses: list[Address] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+    successes: list[Address] = field(default_factory=list)
+    """Addresses that logged in, where the log says so."""
+    no_time: int = 0
+    no_address: int = 0
+    """Failures skipped for want of a readable time, or of an address: a host name is never looked up."""
+
+    def add(self, line: int, time: int | None, address: Address | None, count: int = 1) -> None:
+        if address is None:
+            self.no_address += count
+        elif time is None:
+            self.no_time += count
+        else:
+            self.lines.append(line)
+            self.times.append(time)
+            self.addresses.append(address)
+            self.counts.append(count)
+
+
+class Filter(ABC):
+    """Turns lines into failures. One instance reads one source, in order."""
+
+    def __init__(self, stamps: Stamps) -> None:
+        self.stamps = stamps
+
+    @abstractmethod
+    def scan(self, data: bytes) -> Matches:
+        """`data` is whole lines, each with its newline. It is hostile, and need not be valid UTF-8."""
+
+    def save(self, since: int) -> bytes:
+        """What must outlast a restart for the next lines to be read rightly. No log text, nothing before `since`."""
+        return b""
+
+    def restore(self, saved: bytes) -> None:  # noqa: B027
+        """Take back the result of `save`."""
+
+
+Hit: TypeAlias = tuple[int, bytes, bytes, int]
+"""A failure as a pattern finds it: the offset of its line in the block, its stamp, its address and its count."""
+
+
+class BlockFilter(Filter):
+    """A filter that searches the whole block with one pattern, so that a line without a failure runs no Python."""
+
+    def scan(self, data: bytes) -> Matches:
+        matches = Matches()
+        read, add = self.stamps.read, matches.add
+        # A pattern that starts with a newline is found far faster than one that starts with ^.
+        for offset, stamp, address, count in self.hits(b"\n" + data, matches):
+            add(offset, read(stamp), read_address(address), count)
+        newlines = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+        matches.lines = np.searchsorted(newlines, matches.lines).tolist()
+        return matches
+
+    @abstractmethod
+    def hits(self, text: bytes, matches: Matches) -> Iterable[Hit]:
+        """`text` has a newline before every line. A hit's offset is that of its newline."""
+
+
+def read_address(text: bytes) -> Address | None:
+    return _read_address(text) if len(text) < 80 else None
+
+
+@lru_cache(maxsize=8192)
+def _read_address(text: bytes) -> Address | None:
+    return parse_address(text.decode("latin-1"))

@@ -1,0 +1,124 @@
+"""Timestamps to instants, including those that leave out the year or the zone.
+
+- No year: the latest year that does not put the stamp more than a day ahead of now.
+- No zone: the source's zone, or the machine's.
+- In the hour that repeats when summer time ends: the second pass if that is now, or if the first would be a
+  step back in the log.
+"""
+
+import copy
+from datetime import datetime, tzinfo
+
+MONTHS = {name: number for number, name in enumerate(b"Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(), 1)}
+
+SYSLOG = rb"[A-Z][a-z][a-z] [ \d]?\d \d\d:\d\d:\d\d(?:\.\d{1,9})?+"
+ISO = rb"\d{4}[-/]\d\d[-/]\d\d[Tt ]\d\d:\d\d:\d\d(?:[.,]\d{1,12})?+(?:[Zz]| ?[-+]\d\d(?::?\d\d)?+)?+"
+"""Patterns for what `Stamps.read` takes."""
+
+_DAY = 86_400
+_DISORDER = 600
+"""Lines may be this far out of order without meaning that the clocks went back."""
+
+_PAST_THE_HOUR = {b":%02d:%02d" % divmod(second, 60): second for second in range(3600)}
+
+
+class Stamps:
+    """Reads the stamps of one source, in the order of its lines."""
+
+    def __init__(self, zone: tzinfo | None = None, *, continuous: bool = False) -> None:
+        """`continuous` lets a stamp take its year from the one before, so that an archive can span years."""
+        self._zone, self._continuous = zone, continuous
+        self._now = self._last = 0
+        self._hour, self._hour_start = b"", 0
+
+    def set_now(self, now: int) -> None:
+        if now != self._now:
+            self._now, self._hour = now, b""
+
+    def copy(self) -> "Stamps":
+        """For reading stamps out of turn."""
+        return copy.copy(self)
+
+    def read(self, stamp: bytes) -> int | None:
+        """An ISO 8601 or syslog stamp. None if it names no real instant."""
+        if stamp[:-6] == self._hour and (seconds := _PAST_THE_HOUR.get(stamp[-6:])) is not None:
+            self._last = instant = self._hour_start + seconds
+            return instant
+        try:
+            return self._iso(stamp) if stamp[:1].isdigit() else self._syslog(stamp)
+        except (ValueError, KeyError):
+            return None
+
+    def resolve(
+        self,
+        year: int | None,
+        month: int,
+        day: int,
+        hour: int,
+        minute: int,
+        second: int,
+        zone: tzinfo | None = None,
+    ) -> int | None:
+        """The instant of a date and time whose year and zone may be unknown."""
+        rest = (month, day, hour, minute, min(second, 59) if second <= 61 else second)
+        if year is None:
+            year = self._year(rest, zone)
+        passes = self._passes(year, rest, zone) if year else None
+        if passes is None:
+            return None
+        first, again = passes
+        second_pass = again > first and (abs(again - self._now) < _DISORDER or first < self._last - _DISORDER)
+        return self.accept(again if second_pass else first)
+
+    def accept(self, instant: float) -> int | None:
+        """The instant, if the ledger can hold it: from 1970 to 2105."""
+        if not 0 <= instant < 0xFF00_0000:
+            return None
+        self._last = int(instant)
+        return self._last
+
+    def _iso(self, stamp: bytes) -> int | None:
+        text = stamp.decode()
+        try:
+            moment = datetime.fromisoformat(text)
+        except ValueError:
+            seconds = "59" if text[17:19] == "60" else text[17:19]
+            text = text[:17].replace("/", "-") + seconds + text[19:].replace(" ", "")
+            moment = datetime.fromisoformat(text.upper())
+        if moment.tzinfo:
+            return self.accept(moment.timestamp())
+        return self.resolve(moment.year, moment.month, moment.day, moment.hour, moment.minute, moment.second)
+
+    def _syslog(self, stamp: bytes) -> int | None:
+        name, day, clock = stamp.split()
+        hour, minute, second = map(int, clock[:8].split(b":"))
+        date = (MONTHS[name], int(day), hour)
+        instant = self.resolve(None, *date, minute, second)
+        if instant is not None and stamp[-6:] in _PAST_THE_HOUR:
+            # Most lines share their hour with the one before. An hour in which the zone shifts is not kept.
+            start = instant - _PAST_THE_HOUR[stamp[-6:]]
+            year = datetime.fromtimestamp(instant, self._zone).year
+            if self._passes(year, (*date, 59, 59), None) == (start + 3599, start + 3599):
+                self._hour, self._hour_start = stamp[:-6], start
+        return instant
+
+    def _year(self, rest: tuple[int, int, int, int, int], zone: tzinfo | None) -> int | None:
+        if self._continuous and self._last:
+            previous = datetime.fromtimestamp(self._last, self._zone).year
+            for year in (previous, previous + 1):
+                if (passes := self._passes(year, rest, zone)) and -2 * _DAY < passes[0] - self._last < 60 * _DAY:
+                    return year
+        current = datetime.fromtimestamp(self._now + _DAY, self._zone).year
+        # 29 February may lie eight years back.
+        for year in range(current, current - 9, -1):
+            if (passes := self._passes(year, rest, zone)) and passes[0] <= self._now + _DAY:
+                return year
+        return None
+
+    def _passes(self, year: int, rest: tuple[int, int, int, int, int], zone: tzinfo | None) -> tuple[int, int] | None:
+        """The first and the last instant at which the zone's clocks read so."""
+        try:
+            moment = datetime(year, *rest, tzinfo=zone or self._zone)
+            return int(moment.timestamp()), int(moment.replace(fold=1).timestamp())
+        except (ValueError, OverflowError, OSError):
+            return None

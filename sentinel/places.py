@@ -1,0 +1,19 @@
+"""Where Sentinel keeps its files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+
+@dataclass(frozen=True)
+class Places:
+    config: Path = Path("/etc/sentinel/sentinel.toml")
+    state: Path = Path("/var/lib/sentinel/state.db")
+    api_socket: Path = Path("/run/sentinel/api.sock")
+    admin_socket: Path = Path("/run/sentinel/admin.sock")
+    ban_log: Path = Path("/var/log/sentinel/bans.log")
+
+    @classmethod
+    def under(cls, directory: Path) -> Self:
+        """The same names, all in one directory."""
+        return cls(**{place: directory.absolute() / path.name for place, path in vars(cls()).items()})

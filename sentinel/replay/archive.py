@@ -1,0 +1,91 @@
+"""Log files as one stream of failures in time order.
+
+The rotations of one log are read one after another, oldest first, by one filter, so that a connection which
+spans a rotation counts once. Different logs are read side by side and merged.
+"""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from sentinel.addresses import Address
+from sentinel.config import SourceConfig
+from sentinel.core.allow import AllowList
+from sentinel.core.failures import Failures
+from sentinel.matching import Matches
+from sentinel.pipeline import Intake, Reader
+from sentinel.sources import Block, read_file
+
+MAX_SUCCESSES = 100_000
+
+_ROTATION = re.compile(r"([-._]\d[-\d]*)?(\.gz)?$")
+
+
+class Archive:
+    def __init__(
+        self,
+        paths: Sequence[str],
+        source: SourceConfig,
+        allow: AllowList,
+        now: int,
+        progress: Callable[[int], None] | None = None,
+    ) -> None:
+        self.allow = allow
+        self.intake = Intake()
+        self.successes: set[Address] = set()
+        self._paths, self._source, self._now, self._progress = paths, source, now, progress
+
+    def matches(self) -> Iterator[tuple[str, Block, Matches]]:
+        """Every block of every file, one log after another."""
+        for rotations in self._logs():
+            yield from self._read(rotations, self._reader(archive=False))
+
+    def failures(self) -> Iterator[Failures]:
+        streams = [self._failures(rotations) for rotations in self._logs()]
+        return streams[0] if len(streams) == 1 else _merge(streams)
+
+    def _reader(self, *, archive: bool) -> Reader:
+        return Reader(self._source.make_filter(archive=archive), self.allow, self.intake)
+
+    def _logs(self) -> list[list[str]]:
+        logs: dict[str, list[str]] = {}
+        for path in self._paths:
+            # A pipe cannot be looked into twice.
+            logs.setdefault(_ROTATION.sub("", path, count=1) if Path(path).is_file() else path, []).append(path)
+        return [sorted(paths, key=self._first_time) if len(paths) > 1 else paths for paths in logs.values()]
+
+    def _first_time(self, path: str) -> int:
+        reader = Reader(self._source.make_filter(), self.allow)
+        for block in read_file(path):
+            if times := reader.match(block, self._now).times:
+                return times[0]
+        return 0
+
+    def _read(self, paths: Sequence[str], reader: Reader) -> Iterator[tuple[str, Block, Matches]]:
+        for path in paths:
+            for block in read_file(path, progress=self._progress):
+                yield path, block, reader.match(block, self._now)
+
+    def _failures(self, paths: Sequence[str]) -> Iterator[Failures]:
+        reader = self._reader(archive=True)
+        for _, _, matches in self._read(paths, reader):
+            if len(self.successes) < MAX_SUCCESSES:
+                self.successes.update(matches.successes)
+            if batch := reader.admit(matches):
+                yield batch
+
+
+def _merge(streams: Sequence[Iterator[Failures]]) -> Iterator[Failures]:
+    heads = {stream: batch for stream in streams if (batch := next(stream, None))}
+    while heads:
+        # Up to here no stream has anything earlier to come.
+        horizon = min(batch.times.max() for batch in heads.values())
+        ready = Failures.join(batch[batch.times <= horizon] for batch in heads.values())
+        yield ready[np.argsort(ready.times, kind="stable")]
+        heads = {
+            stream: rest
+            for stream, batch in heads.items()
+            if (rest := batch[batch.times > horizon] or next(stream, None))
+        }

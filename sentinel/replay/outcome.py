@@ -1,0 +1,89 @@
+"""Runs an archive through the engine and keeps the figures for the report."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sentinel.addresses import IPV4_KEYS, Address, Prefix, key_of
+from sentinel.core.arrays import Keys, distinct, group_starts
+from sentinel.core.bans import Ban
+from sentinel.core.engine import Engine
+from sentinel.core.failures import Failures
+from sentinel.core.reports import Rank
+from sentinel.core.rules import BLOCK, NETWORK, Rules
+from sentinel.core.table import Table
+from sentinel.core.tally import Tally
+from sentinel.pipeline import Intake
+from sentinel.replay.archive import Archive
+
+_BATCH = 4096
+"""Rows judged at once: enough to spread numpy's overhead, few enough to sort within the processor's cache."""
+
+
+@dataclass
+class Outcome:
+    intake: Intake
+    table: Table
+    bans: list[Ban] = field(default_factory=list)
+    stopped: int = 0
+    late: int = 0
+    """Failures that came more than the shortest window behind the newest before them."""
+    first: int | None = None
+    last: int | None = None
+    successes: set[Address] = field(default_factory=set)
+    tally: Tally = field(default_factory=lambda: Tally(1))
+    """Every failure of the log, however old."""
+
+    def locked_out(self) -> list[Address]:
+        """Addresses that logged in at some time and were banned at some time."""
+        slots = {ban.slot for ban in self.bans}
+        widths = {width for _, width in slots}
+        return sorted(
+            address
+            for address in self.successes
+            if address not in self.table.allow and any((key_of(address) >> w << w, w) in slots for w in widths)
+        )
+
+    def worst_networks(self, most: int) -> list[Rank]:
+        """The /24s and /48s with the most failures."""
+        keys, counts = self.tally.within(np.zeros(1, np.uint64), ~np.zeros(1, np.uint64))
+        widths: Keys = np.where(keys >= IPV4_KEYS, NETWORK, BLOCK).astype(np.uint64)
+        starts = group_starts(keys >> widths << widths)
+        failures, addresses = np.add.reduceat(counts[:, 0], starts), np.diff(starts, append=len(keys))
+        return [
+            Rank(
+                Prefix.around(keys.item(starts[row]), widths.item(starts[row])),
+                failures.item(row),
+                addresses.item(row),
+            )
+            for row in np.argsort(-failures, kind="stable")[:most]
+        ]
+
+
+def replay(archive: Archive, rules: Rules, *, enforce: bool) -> Outcome:
+    engine = Engine(rules, archive.allow)
+    outcome = Outcome(archive.intake, engine.table(), successes=archive.successes)
+    for batch in _rebatch(archive.failures()):
+        clock = np.maximum(np.maximum.accumulate(batch.times), engine.ledger.now)
+        outcome.late += batch[clock - batch.times > rules.lengths[0]].total
+        bans, stopped = engine.replay(batch, enforce=enforce)
+        outcome.bans += bans
+        outcome.stopped += batch[stopped].total
+        earliest = int(batch.times.min())
+        outcome.first, outcome.last = min(outcome.first or earliest, earliest), engine.ledger.now
+        keys = distinct(batch.keys)
+        outcome.tally.add(keys, np.bincount(np.searchsorted(keys, batch.keys), batch.counts).astype(np.int64)[:, None])
+    outcome.table = engine.table()
+    return outcome
+
+
+def _rebatch(batches: Iterable[Failures]) -> Iterator[Failures]:
+    waiting = Failures.of()
+    for batch in batches:
+        waiting = Failures.join([waiting, batch])
+        while len(waiting) >= _BATCH:
+            yield waiting[:_BATCH]
+            waiting = waiting[_BATCH:]
+    if waiting:
+        yield waiting

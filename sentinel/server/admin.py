@@ -1,0 +1,68 @@
+"""The routes of admin.sock, for the CLI."""
+
+import asyncio
+from collections.abc import Callable
+
+from aiohttp import web
+
+from sentinel import wire
+from sentinel.addresses import Prefix, key_of
+from sentinel.core.rules import family_of
+from sentinel.live import Service, Worker
+from sentinel.server import http, views
+from sentinel.server.feed import TableFeed
+
+_TOP_WIDTHS = {"address": (0, 0), "network": (16, 8), "block": (32, 16)}
+"""For IPv6 and IPv4."""
+
+
+def admin_app(worker: Worker, feed: TableFeed) -> web.Application:
+    async def ask(view: Callable[[Service], wire.Json]) -> web.Response:
+        return http.json(await asyncio.wrap_future(worker.call(view)))
+
+    async def status(request: web.Request) -> web.Response:
+        return await ask(views.status)
+
+    async def counts(request: web.Request) -> web.Response:
+        key = key_of(http.address(request.query.get("ip")))
+        return await ask(lambda service: views.counts(service, key))
+
+    async def explain(request: web.Request) -> web.Response:
+        target = _target(request.query.get("target", ""))
+        return await ask(lambda service: views.explain(service, target))
+
+    async def top(request: web.Request) -> web.Response:
+        names = worker.table.rules.names
+        window = _choice(request, "window", names, "day" if "day" in names else names[-1])
+        widths = _TOP_WIDTHS[_choice(request, "by", list(_TOP_WIDTHS), "network")]
+        most = http.number(request, "limit", 20, 1000)
+        return await ask(lambda service: views.top(service, window, widths, most))
+
+    async def bans(request: web.Request) -> web.Response:
+        return http.json(await asyncio.to_thread(views.bans, worker.table))
+
+    routes = {
+        "status": status,
+        "counts": counts,
+        "explain": explain,
+        "top": top,
+        "bans": bans,
+        "table": feed.get,
+    }
+    return http.application(web.get(f"/v1/{name}", handler) for name, handler in routes.items())
+
+
+def _target(text: str) -> Prefix:
+    try:
+        prefix = Prefix.parse(text[:100])
+    except ValueError as error:
+        raise http.Refusal(400, "invalid_prefix", str(error)) from None
+    if prefix.width > family_of(prefix.key).region:
+        raise http.Refusal(400, "invalid_prefix", f"{prefix} is wider than any prefix that is judged: /8, or IPv6 /32")
+    return prefix
+
+
+def _choice(request: web.Request, name: str, choices: list[str], default: str) -> str:
+    if (value := request.query.get(name, default)) not in choices:
+        raise http.Refusal(400, "invalid_parameter", f"`{name}` must be one of {', '.join(choices)}")
+    return value

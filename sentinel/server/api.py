@@ -1,0 +1,37 @@
+"""The routes of api.sock, for applications."""
+
+import asyncio
+
+from aiohttp import web
+from msgspec import Struct
+
+from sentinel import wire
+from sentinel.addresses import Address, format_address
+from sentinel.live import Worker
+from sentinel.server import http
+from sentinel.server.feed import TableFeed
+
+
+class _Failure(Struct):
+    ip: str
+
+
+def api_app(worker: Worker, feed: TableFeed) -> web.Application:
+    def answer(address: Address) -> web.Response:
+        return http.json(wire.answer(format_address(address), worker.table.lookup(address)))
+
+    async def difficulty(request: web.Request) -> web.Response:
+        return answer(http.address(request.query.get("ip")))
+
+    async def failures(request: web.Request) -> web.Response:
+        address = http.address((await http.body(request, _Failure)).ip)
+        await asyncio.wrap_future(worker.report(address))
+        return answer(address)
+
+    return http.application(
+        [
+            web.get("/v1/difficulty", difficulty),
+            web.get("/v1/table", feed.get),
+            web.post("/v1/failures", failures),
+        ]
+    )

@@ -1,0 +1,85 @@
+"""What the routes share: JSON in and out, and one shape for every error."""
+
+import logging
+from collections.abc import Iterable
+from typing import TypeVar
+
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from sentinel.addresses import Address, parse_address
+from sentinel.live import Overloaded
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+MAX_BODY = 64 * 1024
+
+_CODES = {404: "not_found", 405: "method_not_allowed", 413: "body_too_large"}
+
+
+class Refusal(Exception):
+    def __init__(self, status: int, code: str, message: str) -> None:
+        self.status, self.code, self.message = status, code, message
+
+
+def application(routes: Iterable[web.RouteDef]) -> web.Application:
+    app = web.Application(middlewares=[_errors], client_max_size=MAX_BODY)
+    app.add_routes(routes)
+    return app
+
+
+def json(value: object, status: int = 200) -> web.Response:
+    return web.Response(body=msgspec.json.encode(value), status=status, content_type="application/json")
+
+
+async def body(request: web.Request, kind: type[T]) -> T:
+    if (request.content_length or 0) > MAX_BODY:
+        raise Refusal(413, "body_too_large", f"a body may have at most {MAX_BODY} bytes")
+    try:
+        return msgspec.json.decode(await request.read(), type=kind)
+    except (ValueError, msgspec.DecodeError, RecursionError, web.RequestPayloadError) as error:
+        raise Refusal(400, "invalid_body", f"the body is not the JSON that this route takes: {error}") from None
+
+
+def address(text: str | None) -> Address:
+    if text is None:
+        raise Refusal(400, "missing_ip", "`ip` is required")
+    if (parsed := parse_address(text)) is None:
+        raise Refusal(400, "invalid_ip", f"{text[:64]!r} is not an IP address")
+    return parsed
+
+
+def number(request: web.Request, name: str, default: int, most: int) -> int:
+    text = request.query.get(name)
+    if text is None:
+        return default
+    if not (text.isdecimal() and len(text) < 10 and int(text) <= most):
+        raise Refusal(400, "invalid_parameter", f"`{name}` must be a whole number from 0 to {most}")
+    return int(text)
+
+
+@web.middleware
+async def _errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except Refusal as refusal:
+        return _error(refusal.status, refusal.code, refusal.message)
+    except Overloaded:
+        response = _error(503, "overloaded", "too many requests are waiting; try again shortly")
+        response.headers["Retry-After"] = "1"
+        return response
+    except web.HTTPException as error:
+        response = _error(error.status, _CODES.get(error.status, "bad_request"), error.reason)
+        if "Allow" in error.headers:
+            response.headers["Allow"] = error.headers["Allow"]
+        return response
+    except Exception:
+        log.exception("a request failed")
+        return _error(500, "internal_error", "the daemon's log has the cause")
+
+
+def _error(status: int, code: str, message: str) -> web.Response:
+    return json({"error": code, "message": message}, status)

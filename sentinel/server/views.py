@@ -1,0 +1,64 @@
+"""The answers of admin.sock. Those that take the service run in the worker's thread."""
+
+from collections.abc import Sequence
+
+from msgspec.structs import asdict
+
+from sentinel import __version__, wire
+from sentinel.addresses import Prefix
+from sentinel.core import reports
+from sentinel.core.table import Table
+from sentinel.live import Service
+from sentinel.times import rfc3339
+from sentinel.wire import Json
+
+
+def status(service: Service) -> Json:
+    feeds = [feed.status() for feed in service.feeds]
+    table, ban_log = service.engine.table(), service.ban_log
+    return {
+        "version": __version__,
+        "started": rfc3339(service.started),
+        "lines": sum(feed.intake.lines for feed in feeds),
+        "failures": sum(feed.intake.failures for feed in feeds) + service.reported,
+        "reported": service.reported,
+        "addresses": len(service.engine.ledger.tally),
+        "raised": len(table.raised),
+        "banned": len(table.bans),
+        "ban_log": {"written": ban_log.written, "queued": ban_log.queued, "dropped": ban_log.dropped},
+        "sources": [{k: v for k, v in asdict(feed).items() if k != "intake"} | asdict(feed.intake) for feed in feeds],
+        "notices": service.notices(),
+    }
+
+
+def counts(service: Service, key: int) -> Json:
+    return {"counts": {str(prefix): cells for prefix, cells in reports.raw_counts(service.engine, key).items()}}
+
+
+def explain(service: Service, target: Prefix) -> Json:
+    table = service.engine.table()
+    verdict, allowed = table.judge(target), table.allow.covering(target)
+    found = reports.explain(service.engine, target)
+    live = [] if allowed else table.bans_around(target)
+    banned_until = max((ban.end for ban in live), default=None)
+    raised_until = None if allowed else found.raised_until
+    return wire.answer(str(target), verdict) | {
+        "allowed_by": allowed and str(allowed),
+        "bans": [wire.ban(ban) for ban in live],
+        "banned_until": banned_until and rfc3339(banned_until),
+        "raised_until": raised_until and rfc3339(raised_until),
+        "prefixes": [{"prefix": str(prefix), "windows": cells} for prefix, cells in found.cells.items()],
+    }
+
+
+def top(service: Service, window: str, widths: Sequence[int], most: int) -> Json:
+    table = service.engine.table()
+    rows = []
+    for rank in reports.top(service.engine, table.rules.names.index(window), widths, most):
+        verdict = table.judge(rank.prefix)
+        rows.append(asdict(rank) | {"prefix": str(rank.prefix), "level": verdict.level, "banned": verdict.banned})
+    return {"window": window, "top": rows}
+
+
+def bans(table: Table) -> Json:
+    return {"bans": [wire.ban(ban) for ban in sorted(table.bans.values(), key=lambda ban: (ban.time, ban.prefix))]}

@@ -1,0 +1,188 @@
+"""Failures, bans and read positions in SQLite.
+
+One `save` is one transaction, so the counts on disk are always those of the lines up to the positions on disk.
+Failures are stored as chunks of packed columns, which load at the speed of a copy.
+"""
+
+import os
+import sqlite3
+import zlib
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from sentinel.addresses import Prefix
+from sentinel.core.arrays import group_starts
+from sentinel.core.bans import Ban
+from sentinel.core.failures import Failures
+from sentinel.core.timeline import Timeline
+from sentinel.errors import SentinelError
+from sentinel.storage import database
+
+_SMALL_CHUNK = 4096
+_SMALL_CHUNKS = 64
+"""When a period has this many small chunks they are merged, so that a trickle does not slow the next start."""
+
+_LOAD_ROWS = 1 << 16
+
+
+class StorageError(SentinelError):
+    """The state could not be written. What was there before is intact."""
+
+
+class Checkpoint(NamedTuple):
+    """How far a source has been read."""
+
+    source: str
+    filter: str
+    position: bytes
+    state: bytes
+
+
+@dataclass
+class Changes:
+    failures: list[Failures] = field(default_factory=list)
+    bans: list[Ban] = field(default_factory=list)
+    checkpoints: list[Checkpoint] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return any(self.failures) or bool(self.bans or self.checkpoints)
+
+
+class Store:
+    def __init__(self, path: Path, lengths: Sequence[int], now: int) -> None:
+        """`lengths` are those of the windows."""
+        self.path = path
+        self.notices: list[str] = []
+        self._scrubbed = -1
+        self.set_windows(lengths)
+        self._lock = database.lock(path)
+        try:
+            self._open(now)
+        except BaseException:
+            os.close(self._lock)
+            raise
+
+    def set_windows(self, lengths: Sequence[int]) -> None:
+        timelines = Timeline.nested(lengths)
+        self._step, self._period, self._longest = timelines[0].step, timelines[-1].step, lengths[-1]
+
+    def close(self) -> None:
+        self._db.close()
+        os.close(self._lock)
+
+    def failures(self) -> Iterator[Failures]:
+        chunks, rows = [], 0
+        for (data,) in self._db.execute("SELECT data FROM failures ORDER BY period"):
+            chunks.append(_unpack(data))
+            rows += len(chunks[-1])
+            if rows >= _LOAD_ROWS:
+                yield Failures.join(chunks)
+                chunks, rows = [], 0
+        yield Failures.join(chunks)
+
+    def bans(self, *, only_queued: bool = False) -> Iterator[Ban]:
+        for prefix, *rest, _ in self._db.execute("SELECT * FROM bans WHERE queued >= ?", [only_queued]):
+            yield Ban(Prefix.parse(prefix), *rest)
+
+    def checkpoints(self) -> list[Checkpoint]:
+        """The newest first."""
+        query = "SELECT source, filter, position, state FROM checkpoints ORDER BY saved DESC, rowid DESC"
+        return [Checkpoint(*row) for row in self._db.execute(query)]
+
+    def save(self, changes: Changes, now: int, *, replace_failures: bool = False) -> None:
+        with self._transaction():
+            if replace_failures:
+                self._db.execute("DELETE FROM failures")
+            for failures in changes.failures if replace_failures else [Failures.join(changes.failures)]:
+                self._insert(failures[failures.times > now - self._longest])
+            self._db.executemany(
+                "REPLACE INTO bans VALUES (?, ?, ?, ?, ?, ?, ?, 1)",
+                ((str(b.prefix), *b[1:]) for b in changes.bans),
+            )
+            self._db.executemany(
+                "REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?)",
+                ((*point, now) for point in changes.checkpoints),
+            )
+
+    def settle(self, bans: Iterable[Ban]) -> None:
+        """These bans need no line in the ban log any more."""
+        with self._transaction():
+            self._db.executemany(
+                "UPDATE bans SET queued = 0 WHERE prefix = ? AND time = ?",
+                ((str(b.prefix), b.time) for b in bans),
+            )
+
+    def expire(self, now: int, sources: Sequence[str]) -> None:
+        """Erase what has outlived the longest window. The checkpoints of `sources` stay, however quiet they are."""
+        oldest = now - self._longest
+        with self._transaction():
+            self._db.execute("DELETE FROM failures WHERE period <= ?", [oldest])
+            self._db.execute("DELETE FROM bans WHERE time <= ? AND time + seconds <= ?", [oldest, now])
+            kept = ", ".join("?" * len(sources))
+            self._db.execute(f"DELETE FROM checkpoints WHERE saved <= ? AND source NOT IN ({kept})", [oldest, *sources])
+        if self._db.total_changes != self._scrubbed:
+            # The journal still holds the pages as they were before any deletion.
+            with self._transaction():
+                self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            self._scrubbed = self._db.total_changes
+
+    def _open(self, now: int) -> None:
+        try:
+            self._db = database.connect(self.path)
+            self._verify()
+        except database.Damaged as error:
+            kept = database.set_aside(self.path, now)
+            self.notices.append(
+                f"{self.path} was corrupt ({error}); it is kept as {kept}, and the logs are read afresh"
+            )
+            self._db = database.connect(self.path)
+
+    def _verify(self) -> None:
+        """SQLite checks its own structure, but not what the rows say."""
+        try:
+            deque(chain(self.failures(), self.bans(), self.checkpoints()), maxlen=0)
+        except (ValueError, sqlite3.DatabaseError) as error:
+            self._db.close()
+            raise database.Damaged(error) from None
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        try:
+            with self._db:
+                yield
+        except sqlite3.Error as error:
+            raise StorageError(f"cannot write {self.path}: {error}") from None
+
+    def _insert(self, failures: Failures) -> None:
+        failures = failures.merged(self._step)
+        periods = failures.times - failures.times % self._period
+        starts = group_starts(periods).tolist()
+        for start, end in zip(starts, [*starts[1:], len(failures)], strict=False):
+            period, chunk = int(periods[start]), failures[start:end]
+            small = "FROM failures WHERE period = ? AND rows < ?", (period, _SMALL_CHUNK)
+            if self._db.execute(f"SELECT count(*) {small[0]}", small[1]).fetchone()[0] >= _SMALL_CHUNKS:
+                others = [_unpack(data) for (data,) in self._db.execute(f"SELECT data {small[0]}", small[1])]
+                self._db.execute(f"DELETE {small[0]}", small[1])
+                chunk = Failures.join([chunk, *others]).merged(self._step)
+            self._db.execute("INSERT INTO failures VALUES (NULL, ?, ?, ?)", (period, len(chunk), _pack(chunk)))
+
+
+def _pack(failures: Failures) -> bytes:
+    columns = (failures.keys.astype("<u8"), failures.times.astype("<u4"), failures.counts.astype("<u4"))
+    data = b"".join(column.tobytes() for column in columns)
+    return data + zlib.crc32(data).to_bytes(4, "little")
+
+
+def _unpack(data: bytes) -> Failures:
+    if zlib.crc32(memoryview(data)[:-4]) != int.from_bytes(data[-4:], "little"):
+        raise ValueError("a chunk of failures does not match its checksum")
+    rows = len(data) // 16
+    keys = np.frombuffer(data, "<u8", rows)
+    return Failures.of(np.frombuffer(data, "<u4", rows, 8 * rows), keys, np.frombuffer(data, "<u4", rows, 12 * rows))

@@ -1,0 +1,50 @@
+"""What tests of several packages share."""
+
+import os
+import shutil
+import time
+from pathlib import Path
+
+import pytest
+
+from sentinel.addresses import key_of, parse_address
+from sentinel.core.failures import Failures
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("SENTINEL_DATA", ROOT.parent / "shared" / "data"))
+
+START = 1_790_006_400
+"""An instant on the boundary of a step of every default window."""
+
+
+def require(*commands, root=False):
+    """Skip for want of a real part, except in CI, where nothing may be missing."""
+    missing = [command for command in commands if not shutil.which(command)]
+    if root and os.geteuid() != 0:
+        missing.append("root")
+    if missing:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {', '.join(missing)}")
+
+
+def public_data(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"needs the public data set {name} in $SENTINEL_DATA")
+    return DATA / name
+
+
+def wait_for(condition, timeout=10):
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still not true after {timeout} s"
+        time.sleep(0.01)
+    return value
+
+
+def key(address):
+    return key_of(parse_address(address))
+
+
+def failures(rows):
+    """A batch from (time, address) or (time, address, count) rows."""
+    rows = [(when, key(address), *(count or [1])) for when, address, *count in rows]
+    return Failures.of(*zip(*rows, strict=True))
