@@ -2,8 +2,8 @@
 
 - No year: the latest year that does not put the stamp more than a day ahead of now.
 - No zone: the source's zone, or the machine's.
-- In the hour that repeats when summer time ends: the second pass if that is now, or if the first would be a
-  step back in the log.
+- In the hour that repeats when summer time ends: the second pass if that is now, if the first would be a step
+  back in the log, or if the line before was in the second.
 """
 
 import copy
@@ -29,11 +29,13 @@ class Stamps:
         """`continuous` lets a stamp take its year from the one before, so that an archive can span years."""
         self._zone, self._continuous = zone, continuous
         self._now = self._last = 0
-        self._hour, self._hour_start = b"", 0
+        self._second_pass = -1
+        self._hour: bytes | None = None
+        self._hour_start = 0
 
     def set_now(self, now: int) -> None:
         if now != self._now:
-            self._now, self._hour = now, b""
+            self._now, self._hour = now, None
 
     def copy(self) -> "Stamps":
         """For reading stamps out of turn."""
@@ -67,8 +69,12 @@ class Stamps:
         if passes is None:
             return None
         first, again = passes
-        second_pass = again > first and (abs(again - self._now) < _DISORDER or first < self._last - _DISORDER)
-        return self.accept(again if second_pass else first)
+        if again > first and (
+            self._last == self._second_pass or first < self._last - _DISORDER or abs(again - self._now) < _DISORDER
+        ):
+            self._second_pass = again
+            return self.accept(again)
+        return self.accept(first)
 
     def accept(self, instant: float) -> int | None:
         """The instant, if the ledger can hold it: from 1970 to 2105."""
@@ -79,6 +85,8 @@ class Stamps:
 
     def _iso(self, stamp: bytes) -> int | None:
         text = stamp.decode()
+        if len(text) < len("2026-12-21T03:04"):
+            return None
         try:
             moment = datetime.fromisoformat(text)
         except ValueError:

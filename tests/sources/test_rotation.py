@@ -104,9 +104,7 @@ def test_rotations_while_down(started, glob, rotations, compress, copy):
         assert log.drain() == log.written
 
 
-@pytest.mark.parametrize(
-    "name", ["app.log-20240229", "app.log-2024022910.backup", "app-2024-02-29T10-00.log"]
-)
+@pytest.mark.parametrize("name", ["app.log-20240229", "app.log-2024022910.backup", "app-2024-02-29T10-00.log"])
 def test_a_dated_rotation_that_was_never_seen_live(started, name):
     started.write(path=started.path.with_name(name))
     started.write()
@@ -235,9 +233,7 @@ def test_random_appends_rotations_and_restarts(log, glob, seed):
     assert sorted(log.drain()) == log.written
 
 
-@pytest.mark.parametrize(
-    "mode", ["create\ncompress\ndelaycompress", "copytruncate", "copytruncate\ncompress"]
-)
+@pytest.mark.parametrize("mode", ["create\ncompress\ndelaycompress", "copytruncate", "copytruncate\ncompress"])
 def test_logrotate_under_a_running_writer(log, glob, tmp_path, mode):
     require("logrotate")
     config = tmp_path / "logrotate.conf"

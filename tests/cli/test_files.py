@@ -1,0 +1,100 @@
+"""`match` and `replay`."""
+
+import gzip
+import json
+import os
+import pty
+import re
+import subprocess
+
+from sentinel.addresses import Prefix
+from tests.running import COMMAND, app_lines, sentinel, sentinel_json
+from tests.support import ROOT, START, public_data
+
+
+def test_match_numbers_lines_across_blocks(tmp_path):
+    log = tmp_path / "app.log"
+    log.write_text("noise\n" * 100_000 + app_lines(["2001:db8::1:2"], START).strip())
+    assert sentinel_json("match", log) == {
+        "line": 100_001,
+        "time": "2026-09-21T16:00:00Z",
+        "ip": "2001:db8::1:2",
+        "count": 1,
+    }
+    assert "1, from 1 address" in sentinel("match", log).stdout
+
+
+def test_a_wrong_filter_is_pointed_out():
+    result = sentinel("match", "-", "--filter", "sshd", input=app_lines(["203.0.113.7"] * 2))
+    assert "none of 2 lines is a failure" in result.stderr
+
+
+def test_replay_runs_on_the_logs_clock_and_touches_no_state(tmp_path):
+    text = "".join(app_lines(["203.0.113.7"], START + minute * 60) for minute in range(20))
+    plain, enforced = (
+        sentinel_json("--dir", tmp_path, "replay", "-", *more, input=text) for more in ([], ["--enforce"])
+    )
+    assert [(ban["prefix"], ban["time"], ban["seconds"]) for ban in plain["bans"]] == [
+        ("203.0.113.7/32", "2026-09-21T16:04:00Z", 600),
+        ("203.0.113.7/32", "2026-09-21T16:14:00Z", 3600),
+    ]
+    assert [(result["lines"], result["failures"], result["stopped"]) for result in (plain, enforced)] == [
+        (20, 20, 0),
+        (20, 20, 14),
+    ]
+    assert plain["table"] == [{"prefix": "203.0.113.7/32", "level": 6, "difficulty": 8_388_608, "banned": True}]
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_replay_of_nothing(tmp_path):
+    assert sentinel_json("--dir", tmp_path, "replay", "-", input="")["bans"] == []
+    assert "0, from 0 addresses" in sentinel("--dir", tmp_path, "replay", "-", input="").stdout
+
+
+def test_the_report_names_who_logged_in_and_would_have_been_banned(tmp_path):
+    lines = ["Failed password for ann from 203.0.113.7 port 1 ssh2"] * 5 + [
+        "Accepted password for ann from 203.0.113.7 port 1 ssh2"
+    ]
+    text = "".join(f"Jan  1 00:00:00 host sshd[1]: {line}\n" for line in lines)
+    assert (
+        "1 would have been banned: 203.0.113.7"
+        in sentinel("--dir", tmp_path, "replay", "-", "--filter", "sshd", input=text).stdout
+    )
+
+
+def test_rotations_and_other_logs_are_read_in_time_order(tmp_path):
+    lines = [app_lines([f"203.0.{n % 3}.{n % 41}"], START + n * 30) for n in range(30_000)]
+    ours, theirs = lines[::2], lines[1::2]
+    (tmp_path / "a.log.10.gz").write_bytes(gzip.compress("".join(ours[:5000]).encode()))
+    (tmp_path / "a.log.2").write_text("".join(ours[5000:9000]))
+    (tmp_path / "a.log").write_text("".join(ours[9000:]))
+    (tmp_path / "b.log").write_text("".join(theirs))
+    parts = sentinel_json("--dir", tmp_path, "replay", *sorted(tmp_path.iterdir()))
+    assert parts["bans"]
+    assert parts == sentinel_json("--dir", tmp_path, "replay", "-", input="".join(lines))
+    matched = sentinel("match", *sorted(tmp_path.glob("a.*")), "--json").stdout.splitlines()
+    times = [json.loads(line)["time"] for line in matched]
+    assert (len(times), times) == (15_000, sorted(times))
+
+
+def test_a_long_replay_shows_progress_on_a_terminal(tmp_path):
+    log = tmp_path / "app.log"
+    log.write_text("noise\n" * 2_000_000)
+    screen, terminal = pty.openpty()
+    command = [*COMMAND, "--dir", tmp_path, "replay", log, "--json"]
+    environment = os.environ | {"TERM": "xterm"}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal, cwd=ROOT, env=environment) as process:
+        assert json.load(process.stdout)["lines"] == 2_000_000
+    assert b"Reading" in os.read(screen, 4096)
+    os.close(screen)
+    os.close(terminal)
+
+
+def test_a_real_servers_log_is_mostly_stopped_and_its_admin_is_spared(tmp_path):
+    log = public_data("openssh.log")
+    result = sentinel_json("--dir", tmp_path, "replay", log, "--filter", "sshd", "--enforce")
+    assert result["failures"] == 11_355 + 4_760 + 36
+    assert result["stopped"] / result["failures"] >= 0.70
+    admins = {Prefix.parse(address) for address in re.findall(r"Accepted .* from (\S+) port", log.read_text())}
+    assert admins
+    assert not any(Prefix.parse(ban["prefix"]).covers(admin) for ban in result["bans"] for admin in admins)

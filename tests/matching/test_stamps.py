@@ -1,0 +1,87 @@
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from sentinel.matching.stamps import MONTHS
+from sentinel.times import rfc3339
+from tests.matching.cases import stamps
+
+BERLIN = ZoneInfo("Europe/Berlin")
+
+
+def at(text):
+    return int(datetime.fromisoformat(text).timestamp())
+
+
+def read(reader, *texts):
+    return [rfc3339(reader.read(text.encode())) for text in texts]
+
+
+@pytest.mark.parametrize(
+    ("now", "stamp", "expected"),
+    [
+        ("2027-01-01T00:00:10Z", "Dec 31 23:59:59", "2026-12-31T23:59:59Z"),
+        ("2026-12-31T23:59:50Z", "Jan  1 00:00:01", "2027-01-01T00:00:01Z"),
+        ("2026-12-21T12:00:00Z", "Dec 21 14:00:00", "2026-12-21T14:00:00Z"),
+        ("2026-12-21T12:00:00Z", "Jan 26 00:00:05", "2026-01-26T00:00:05Z"),
+        ("2028-03-01T00:00:00Z", "Feb 29 12:00:00", "2028-02-29T12:00:00Z"),
+        ("2026-12-21T12:00:00Z", "Feb 29 12:00:00", "2024-02-29T12:00:00Z"),
+        ("2026-12-21T12:00:00Z", "Dec 21 11:00:00.123456", "2026-12-21T11:00:00Z"),
+        ("2026-12-21T12:00:00Z", "2016-12-31T23:59:60Z", "2016-12-31T23:59:59Z"),
+        ("2026-12-21T12:00:00Z", "2026/12/21 03:04:05", "2026-12-21T03:04:05Z"),
+        ("2026-12-21T12:00:00Z", "2026-12-21t03:04:05.467434244z", "2026-12-21T03:04:05Z"),
+        ("2026-12-21T12:00:00Z", "2026-12-21T03:04:05-05:30", "2026-12-21T08:34:05Z"),
+    ],
+)
+def test_instants(now, stamp, expected):
+    assert read(stamps(now=at(now)), stamp) == [expected]
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        b"",
+        b":00:00",
+        b"Feb 30 00:00:00",
+        b"Xyz  1 00:00:00",
+        b"Jan  1 24:00:00",
+        b"9999-01-01T00:00:00Z",
+        b"0001-01-01 00:00:00",
+        b"1\xff",
+        b"2026-12-21",
+        b"20261221",
+    ],
+)
+def test_stamps_that_name_no_instant(stamp):
+    assert stamps().read(stamp) is None
+
+
+def test_the_hour_that_repeats():
+    local = [
+        "Oct 25 01:59:00",
+        "Oct 25 02:50:00",
+        "Oct 25 02:48:00",
+        "Oct 25 02:05:00",
+        "Oct 25 02:55:00",
+        "Oct 25 03:01:00",
+    ]
+    utc = [instant[11:16] for instant in read(stamps(BERLIN), *local)]
+    assert utc == ["23:59", "00:50", "00:48", "01:05", "01:55", "02:01"]
+
+
+def test_a_live_line_in_the_second_pass():
+    assert read(stamps(BERLIN, now=at("2026-10-25T01:30:02Z")), "Oct 25 02:30:00") == ["2026-10-25T01:30:00Z"]
+
+
+def test_the_hour_that_is_skipped():
+    assert read(stamps(BERLIN), "Mar 29 01:59:59", "Mar 29 03:00:00") == [
+        "2026-03-29T00:59:59Z",
+        "2026-03-29T01:00:00Z",
+    ]
+
+
+def test_an_archive_runs_on_through_the_years():
+    months = [f"{month.decode()} 15 00:00:00" for month in MONTHS]
+    instants = read(stamps(continuous=True), *months * 3)
+    assert instants == sorted(set(instants))
