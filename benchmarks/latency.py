@@ -15,7 +15,7 @@ def measure(directory: Path) -> Iterator[Row]:
     path, delays = directory / "app.log", []
     with path.open("ab", buffering=0) as log, daemon(directory, "--log", path) as client:
         for trial in range(TRIALS):
-            ip = f"198.18.{trial}.1"
+            ip = f"{11 + trial % 100}.{trial // 100}.0.1"  # Far apart, so that no trial raises the network of another.
             client.report_failure(ip)
             before = client.report_failure(ip)
             # Some lines find the daemon resting after a turn, some asleep.

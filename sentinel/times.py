@@ -1,12 +1,12 @@
 """How instants and durations are written. Inside Sentinel both are whole seconds, and instants are UTC."""
 
-from datetime import UTC, datetime
+from time import gmtime, strftime
 
 _UNITS = (("w", 604_800), ("d", 86_400), ("h", 3_600), ("m", 60), ("s", 1))
 
 
 def rfc3339(instant: float) -> str:
-    return datetime.fromtimestamp(int(instant), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return strftime("%Y-%m-%dT%H:%M:%SZ", gmtime(instant))
 
 
 def duration(seconds: float) -> str:

@@ -1,5 +1,6 @@
 """The `sentinel` command. Commands import the heavy parts when they run, so that asking the daemon is quick."""
 
+import os
 from pathlib import Path
 
 import click
@@ -38,6 +39,8 @@ class _Group(click.Group):
 @click.pass_context
 def main(ctx: click.Context, config: Path | None, directory: Path | None) -> None:
     """Judge networks by their failures: ban through fail2ban, and raise proof-of-work difficulty."""
+    # Sentinel multiplies no matrices, and numpy would start a thread for each core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     ctx.obj = Context(config, directory)
 
 

@@ -73,7 +73,7 @@ def _top(answer: dict[str, Any]) -> RenderableType:
     if not answer["top"]:
         return f"No failures in the last {answer['window']}."
     return grid(
-        ["Prefix", f"Failures ({answer['window']})>", "Addresses>", "Now"],
+        ["Prefix", f"Failures ({answer['window']})>", "Addresses>", "As a whole"],
         ([r["prefix"], r["failures"], r["addresses"], standing(r["level"], r["banned"])] for r in answer["top"]),
     )
 

@@ -27,7 +27,10 @@ def console(*, stderr: bool = False) -> Console:
 def show(*parts: RenderableType) -> None:
     screen = console()
     for part in parts:
-        screen.print(printable(part) if isinstance(part, str) else part)
+        with screen.capture() as captured:
+            screen.print(printable(part) if isinstance(part, str) else part)
+        # rich pads every line of a table to its width.
+        print(*(line.rstrip() for line in captured.get().splitlines()), sep="\n", flush=True)
 
 
 def warn(notices: Iterable[str]) -> None:

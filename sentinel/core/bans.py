@@ -8,13 +8,15 @@
 """
 
 import heapq
-from collections.abc import Iterable, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
+from itertools import chain, pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from sentinel.addresses import Prefix
-from sentinel.core.arrays import Ints, Mask, starts_of
+from sentinel.core.arrays import Ints, Mask, group_starts, starts_of
 from sentinel.core.failures import Failures
 from sentinel.core.offences import Offences
 from sentinel.core.rules import FAMILIES, Rules
@@ -41,6 +43,10 @@ class Ban(NamedTuple):
     @property
     def slot(self) -> Slot:
         return self.prefix.key, self.prefix.width
+
+
+_Made: TypeAlias = dict[Slot, list[tuple[int, Ban]]]
+"""The bans that a batch has brought so far, each with its row."""
 
 
 class BanBook:
@@ -85,34 +91,34 @@ class BanBook:
 
     def decide(self, offences: Offences, batch: Failures, clock: Ints) -> list[tuple[int, Ban]]:
         """The bans that these offences bring, each with the row that brought it. Records nothing."""
-        decided: list[tuple[int, Ban]] = []
-        made: dict[Slot, Ban] = {}
-        ends: dict[Slot, int] = {}
+        made: _Made = {}
         widths = offences.widths.astype(np.uint64)
-        slots = zip((batch.keys[offences.rows] >> widths << widths).tolist(), widths.tolist(), strict=True)
-        for index, (slot, now) in enumerate(zip(slots, clock[offences.rows].tolist(), strict=True)):
-            if ends.get(slot, 0) > now:
-                continue
-            last = made.get(slot) or self._last.get(slot)
-            if last and last.end > now:
-                ends[slot] = last.end
-                continue
-            returning = last.tier if last and self.forget_time(last) > now else 0
-            tier = min(returning + 1, self._rules.bans.top_tier(slot[1]))
-            seconds = self._rules.bans.tiers[tier - 1]
-            row = offences.rows.item(index)
-            if batch.times.item(row) + seconds <= now or self._covered(slot, tier, now, made):
-                continue
-            window = self._rules.names[offences.windows.item(index)]
-            count, limit = offences.counts.item(index), offences.limits.item(index)
-            made[slot] = Ban(Prefix.around(*slot), now, seconds, tier, window, count, limit)
-            decided.append((row, made[slot]))
-        return decided
+        starts = batch.keys[offences.rows] >> widths << widths
+        # Prefix by prefix, the wider first, so that the offences during a ban are passed over in one search.
+        order = np.lexsort((starts, -offences.widths))
+        groups = group_starts(starts[order], widths[order])
+        slots = zip(starts[order[groups]].tolist(), widths[order[groups]].tolist(), strict=True)
+        seen = clock[offences.rows[order]].data
+        for slot, (at, end) in zip(slots, pairwise([*groups.tolist(), len(order)]), strict=True):
+            last = self._last.get(slot)
+            while (at := bisect_left(seen, last.end, at, end) if last else at) < end:
+                index, now = order.item(at), seen[at]
+                at += 1
+                returning = last.tier if last and self.forget_time(last) > now else 0
+                tier = min(returning + 1, self._rules.bans.top_tier(slot[1]))
+                seconds = self._rules.bans.tiers[tier - 1]
+                row = offences.rows.item(index)
+                if batch.times.item(row) + seconds > now and not self._covered(slot, tier, now, row, made):
+                    window = self._rules.names[offences.windows.item(index)]
+                    count, limit = offences.counts.item(index), offences.limits.item(index)
+                    last = Ban(Prefix.around(*slot), now, seconds, tier, window, count, limit)
+                    made.setdefault(slot, []).append((row, last))
+        return sorted(chain.from_iterable(made.values()))
 
     def without_covered(self, bans: Sequence[Ban]) -> list[Ban]:
         """Of bans made at one instant, leave out those that a network's makes needless."""
-        made = {ban.slot: ban for ban in bans}
-        return [ban for ban in bans if not self._covered(ban.slot, ban.tier, ban.time, made)]
+        made = {ban.slot: [(0, ban)] for ban in bans}
+        return [ban for ban in bans if not self._covered(ban.slot, ban.tier, ban.time, 0, made)]
 
     def stopped(self, batch: Failures, clock: Ints, decided: Sequence[tuple[int, Ban]]) -> Mask:
         """Which failures came while a ban kept their address out."""
@@ -129,11 +135,14 @@ class BanBook:
                 ends[rows] = np.maximum(ends[rows], ban.end)
         return ends > clock
 
-    def _covered(self, slot: Slot, tier: int, now: int, made: Mapping[Slot, Ban]) -> bool:
+    def _covered(self, slot: Slot, tier: int, now: int, row: int, made: _Made) -> bool:
         for width in self.widths:
             if width > slot[1]:
                 outer = (slot[0] >> width << width, width)
-                ban = made.get(outer) or self._last.get(outer)
+                ban = self._last.get(outer)
+                for its_row, newer in made.get(outer, ()):
+                    if its_row <= row:
+                        ban = newer
                 if ban and ban.end > now and ban.tier >= tier:
                     return True
         return False

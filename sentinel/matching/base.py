@@ -1,15 +1,18 @@
 """What every filter is, and what it returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from sentinel.addresses import Address, parse_address
 from sentinel.matching.stamps import Stamps
+
+_LONGEST_ADDRESS = 80
+"""With brackets, zone and port. Longer text stays out of the cache."""
 
 
 @dataclass(slots=True)
@@ -37,6 +40,22 @@ class Matches:
             self.times.append(time)
             self.addresses.append(address)
             self.counts.append(count)
+
+    def extend(
+        self,
+        lines: Sequence[int],
+        times: Sequence[int | None],
+        addresses: Sequence[Address | None],
+        counts: Sequence[int],
+    ) -> None:
+        if all(times) and all(addresses):
+            self.lines += lines
+            self.times += cast(Sequence[int], times)
+            self.addresses += cast(Sequence[Address], addresses)
+            self.counts += counts
+        else:
+            for row in zip(lines, times, addresses, counts, strict=True):
+                self.add(*row)
 
 
 class Filter(ABC):
@@ -66,12 +85,12 @@ class BlockFilter(Filter):
 
     def scan(self, data: bytes) -> Matches:
         matches = Matches()
-        read, add = self.stamps.read, matches.add
         # A pattern that starts with a newline is found far faster than one that starts with ^.
-        for offset, stamp, address, count in self.hits(b"\n" + data, matches):
-            add(offset, read(stamp), read_address(address), count)
-        newlines = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
-        matches.lines = np.searchsorted(newlines, matches.lines).tolist()
+        if hits := list(self.hits(b"\n" + data, matches)):
+            offsets, stamps, addresses, counts = zip(*hits, strict=True)
+            newlines = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+            lines = newlines.searchsorted(np.fromiter(offsets, np.int64, len(hits))).tolist()
+            matches.extend(lines, self.stamps.read_all(stamps), read_addresses(addresses), counts)
         return matches
 
     @abstractmethod
@@ -80,7 +99,11 @@ class BlockFilter(Filter):
 
 
 def read_address(text: bytes) -> Address | None:
-    return _read_address(text) if len(text) < 80 else None
+    return _read_address(text) if len(text) <= _LONGEST_ADDRESS else None
+
+
+def read_addresses(texts: Sequence[bytes]) -> list[Address | None]:
+    return list(map(_read_address if max(map(len, texts)) <= _LONGEST_ADDRESS else read_address, texts))
 
 
 @lru_cache(maxsize=8192)

@@ -20,22 +20,26 @@ from sentinel.matching.stamps import ISO, SYSLOG, Stamps
 MAX_CONNECTIONS = 4096
 """Open connections remembered. sshd itself admits 100 by default. Past this the oldest are forgotten."""
 
+# `(?:x|)` is `(?:x)?`, which Python's engine runs far slower. Stamps checks the loose first form of the stamp.
 _HEAD = (
-    rb"\n(%s|%s) (?:[^ \n]++(?<!:) )?(?:[a-z]++\.[a-z]++ )?sshd(?:-session|-auth)?+(\[\d{1,10}\]|): "
-    rb"(?:message repeated (\d{1,6}) times: \[ ?+)?+" % (SYSLOG, ISO)
+    rb"\n(... .. ..:..:..|%s|%s)( (?:[^ \n]++(?<!:) |)(?:|[a-z]++\.[a-z]++ )sshd(?:|-session|-auth)(\[\d{1,10}+\]|): )"
+    rb"(?:message repeated (\d{1,6}) times: \[ ?+|)" % (SYSLOG, ISO)
 )
-_TAIL = rb"(?(3) ?+\])[ \t]*+(?=\n)"
+_TAIL = rb"(?(4) ?+\])[ \t]*+(?=\n)"
+_END = rb"(?:Disconnected from|Connection (?:closed|reset) by) (?:invalid|authenticating) user "
+_SAME_PROCESS = rb"\n(?:.{15}|\S++)\2(?<=\]: )"
 
 # Each message has one group, so the number of the last group says which one matched.
-_INVALID, _ENDED, _PASSWORD, _KEYBOARD, _PAM, _BROKEN, _ACCEPTED = range(4, 11)
+_INVALID, _WHOLE, _ENDED, _PASSWORD, _KEYBOARD, _PAM, _BROKEN, _ACCEPTED = range(5, 13)
 _MESSAGES = (
-    rb"Invalid user .* from ([^\s\]]++)(?: port \d++)?+",
-    rb"(?:Disconnected from|Connection (?:closed|reset) by) (?:invalid|authenticating) user "
-    rb".* (\S++) port \d++(?: \[preauth\])?+",
-    rb"Failed password for .* from (\S++) port \d++(?: ssh2)?+",
-    rb"Failed keyboard-interactive\S*+ for .* from (\S++) port \d++(?: ssh2)?+",
+    # Most connections end on the next line or two. Taken whole, they need no remembering.
+    rb"Invalid user .* from ([^\s\]]++)(?: port \d++|)"
+    rb"(?:(?:%sReceived disconnect .*+|)%s%s.*+()|)" % (_SAME_PROCESS, _SAME_PROCESS, _END),
+    _END + rb".* (\S++) port \d++(?: \[preauth\]|)",
+    rb"Failed password for .* from (\S++) port \d++(?: ssh2|)",
+    rb"Failed keyboard-interactive\S*+ for .* from (\S++) port \d++(?: ssh2|)",
     # For a valid user, this is all that the first keyboard-interactive attempts leave at the default log level.
-    rb"(?:error: )?+PAM: (?:Authentication failure|User not known[a-z ]{,50}?) for .* from ([^\s\]]++)",
+    rb"(?:error: |)PAM: (?:Authentication failure|User not known[a-z ]{,50}?) for .* from ([^\s\]]++)",
     rb"(?:Disconnecting|(?:fatal: )?+(?:\w++: )?+Connection from) ((?:invalid|authenticating) user .*)",
     rb"Accepted \S++ for .*? from (\S++) port .*",
 )
@@ -53,7 +57,10 @@ class SshdFilter(BlockFilter):
         connections = self._open
         for line in _LINE.finditer(text):
             message = line.lastindex or 0
-            stamp, process, repeats, address = line.group(1, 2, 3, message)
+            if message == _WHOLE:
+                yield line.start(), line[1], line[_INVALID], 1
+                continue
+            stamp, process, repeats, address = line.group(1, 3, 4, message)
             if message == _BROKEN:
                 message, address = _ENDED, _only_peer(address)
             before = connections.pop(process + address, None)

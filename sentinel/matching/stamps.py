@@ -7,6 +7,7 @@
 """
 
 import copy
+from collections.abc import Iterable
 from datetime import datetime, tzinfo
 
 MONTHS = {name: number for number, name in enumerate(b"Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(), 1)}
@@ -50,6 +51,19 @@ class Stamps:
             return self._iso(stamp) if stamp[:1].isdigit() else self._syslog(stamp)
         except (ValueError, KeyError):
             return None
+
+    def read_all(self, stamps: Iterable[bytes]) -> list[int | None]:
+        """`read` for each, without a call for those that share their hour with the one before."""
+        instants: list[int | None] = []
+        hour, start, past_the_hour = self._hour, self._hour_start, _PAST_THE_HOUR.get
+        for stamp in stamps:
+            if stamp[:-6] == hour and (seconds := past_the_hour(stamp[-6:])) is not None:
+                self._last = instant = start + seconds
+                instants.append(instant)
+            else:
+                instants.append(self.read(stamp))
+                hour, start = self._hour, self._hour_start
+        return instants
 
     def resolve(
         self,
