@@ -8,7 +8,7 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from sentinel.addresses import Prefix
-from sentinel.fail2ban.ini import DEFAULT, Ini
+from sentinel.ini import DEFAULT, Ini
 
 
 def ignored_prefixes(config_dir: Path) -> tuple[list[Prefix], list[str]]:

@@ -26,15 +26,22 @@ class Matches:
     counts: list[int] = field(default_factory=list)
     successes: list[Address] = field(default_factory=list)
     """Addresses that logged in, where the log says so."""
-    no_time: int = 0
+    undated: list[tuple[int, Address, int]] = field(default_factory=list)
+    """Line, address and count of failures without a readable time. A wrapper may yet supply one."""
     no_address: int = 0
-    """Failures skipped for want of a readable time, or of an address: a host name is never looked up."""
+    """Failures skipped for want of an address: a host name is never looked up."""
+    too_slow: int = 0
+    """Lines on which a pattern ran out of time."""
+
+    @property
+    def no_time(self) -> int:
+        return sum(count for _, _, count in self.undated)
 
     def add(self, line: int, time: int | None, address: Address | None, count: int = 1) -> None:
         if address is None:
             self.no_address += count
         elif time is None:
-            self.no_time += count
+            self.undated.append((line, address, count))
         else:
             self.lines.append(line)
             self.times.append(time)
@@ -60,6 +67,15 @@ class Matches:
 
 class Filter(ABC):
     """Turns lines into failures. One instance reads one source, in order."""
+
+    bounded = True
+    """Whether it takes linear time. The daemon gives any other filter a thread of its own."""
+    syslog = False
+    """Whether it reads `STAMP HOST PROGRAM[PID]: MESSAGE`. Any other gets only the message of a journal entry."""
+    header = b""
+    """Put before a line that a container logged without a stamp; `%s` is the stamp."""
+    journal: Sequence[str] = ()
+    """Its entries in the journal, as journalctl takes them: `FIELD=VALUE` terms, with `+` between alternatives."""
 
     def __init__(self, stamps: Stamps) -> None:
         self.stamps = stamps

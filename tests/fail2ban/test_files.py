@@ -5,7 +5,7 @@ import pytest
 
 from sentinel.errors import ConfigError
 from sentinel.fail2ban import dropins, shipped
-from sentinel.fail2ban.ini import Ini
+from sentinel.ini import Ini
 from tests.support import require
 
 LINE = "2026-12-21T03:04:06Z sentinel: ban {} tier={} window=hour count=57 limit=40"

@@ -1,0 +1,1 @@
+"""fail2ban's filters, used as they are installed."""
