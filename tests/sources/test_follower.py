@@ -152,6 +152,19 @@ def test_polling_when_the_watch_limit_is_reached(log, monkeypatch):
     assert log.seen == log.written
 
 
+def test_polling_on_a_network_mount(log, monkeypatch):
+    device = log.path.parent.stat().st_dev
+    mounts = f"36 25 {os.major(device)}:{os.minor(device)} / /mnt rw shared:1 - nfs4 server:/logs rw\n"
+    monkeypatch.setattr("pathlib.Path.read_text", lambda *args, **kwargs: mounts)
+    monkeypatch.setattr("sentinel.sources.watcher.Watcher.dispatch", lambda *args: None)
+    log.start()
+    for _ in range(2):
+        log.write()
+        assert "a network mount gives no file events" in notices(log)
+        assert log.seen == log.written
+        log.rename()
+
+
 def test_permission_denied_is_a_notice_until_it_is_fixed(log, monkeypatch):
     def refuse(*args):
         raise PermissionError(errno.EACCES, "Permission denied")
