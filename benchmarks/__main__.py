@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
-from benchmarks import latency, throughput
+from benchmarks import hostile, latency, throughput
 
-SUITES = {"throughput": throughput.measure, "latency": latency.measure}
+SUITES = {"throughput": throughput.measure, "latency": latency.measure, "hostile": hostile.measure}
 
 
 @click.command()

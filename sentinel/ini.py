@@ -6,9 +6,11 @@ value, %(key)s is another value of the section, %(section/key)s one from elsewhe
 key held until this file.
 """
 
+import codecs
 import configparser
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 DEFAULT = "DEFAULT"
@@ -19,9 +21,13 @@ _REFERENCE = re.compile(r"%%|%\(([^)]+)\)s")
 class Ini:
     """The settings called `name`, such as "jail", in fail2ban's config directory. Nothing here raises."""
 
-    def __init__(self, config_dir: Path, name: str) -> None:
+    def __init__(self, config_dir: Path, name: str, *, file: Path | None = None, library: Path | None = None) -> None:
+        """`file` is read in place of NAME.conf. `library` holds the includes that are not beside their includer."""
         self.notices: list[str] = []
         """What could not be read or resolved."""
+        self.missing: list[Path] = []
+        """Files to be read `before` another that do not exist, other than the optional .local ones."""
+        self._library = library
         self._sections = {DEFAULT: {"fail2ban_confpath": str(config_dir)}}
         extras = self._listing(config_dir / f"{name}.d")
         layers = [
@@ -30,12 +36,20 @@ class Ini:
             for path in (config_dir / f"{name}{suffix}", *extras)
             if path.suffix == suffix
         ]
-        for path in layers:
+        for path in [file, *layers[1:]] if file else layers:
             self._include(path, ())
 
     @property
     def sections(self) -> list[str]:
         return [section for section in self._sections if section != DEFAULT]
+
+    def written(self, section: str) -> Mapping[str, str]:
+        """The section's own keys, with their references unresolved."""
+        return self._sections.get(section, {})
+
+    def override(self, section: str, values: Mapping[str, str]) -> None:
+        """Lay `values` over the section, as one more file would."""
+        self._merge(self._sections.setdefault(section, {}), values)
 
     def get(self, section: str, key: str) -> str | None:
         """The value with its references resolved. One that cannot be resolved is left out, with a notice."""
@@ -73,17 +87,21 @@ class Ini:
         def follow(key: str) -> None:
             for name in filter(None, includes.get(key, "").splitlines()):
                 included = path.parent / name
+                if self._library and (not exists(included) or os.path.realpath(included) == real):
+                    included = self._library / included.name
+                if key == "before" and included.suffix != ".local" and not exists(included):
+                    self.missing.append(path.parent / name)
                 self._include(included, (*trail, real))
                 if included.name and included.suffix != ".local":
                     self._include(included.with_suffix(".local"), (*trail, real))
 
         follow("before")
         for section, values in sections.items():
-            self._merge(self._sections.setdefault(section, {}), values)
+            self.override(section, values)
         follow("after")
 
     @staticmethod
-    def _merge(known: dict[str, str], values: dict[str, str]) -> None:
+    def _merge(known: dict[str, str], values: Mapping[str, str]) -> None:
         def earlier(reference: re.Match[str]) -> str:
             origin, _, key = (reference[1] or "").lower().partition("/")
             return known.get(key, reference[0]) if origin == "known" else reference[0]
@@ -94,7 +112,7 @@ class Ini:
         # No header can be empty, so [DEFAULT] stays a section like any other.
         parser = configparser.RawConfigParser(default_section="", inline_comment_prefixes=";", strict=False)
         try:
-            parser.read_string(path.read_text("utf-8-sig", "replace").replace("\0", ""), path.name)
+            parser.read_string(_text(path), path.name)
         except FileNotFoundError:
             return {}
         except OSError as error:
@@ -117,3 +135,19 @@ class Ini:
     def _notice(self, text: str) -> None:
         if text not in self.notices:
             self.notices.append(text)
+
+
+def exists(path: Path) -> bool:
+    """True also where that cannot be told, so that reading the file names the cause."""
+    try:
+        return path.exists()
+    except OSError:
+        return True
+
+
+def _text(path: Path) -> str:
+    raw = path.read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    # Without its NULs, UTF-16 that lacks a mark reads as ASCII.
+    text = raw.decode("utf-16" if wide else "utf-8-sig", "replace").replace("\0", "")
+    return text.replace("\r\n", "\n").replace("\r", "\n")

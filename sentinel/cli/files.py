@@ -6,18 +6,23 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 import msgspec
 
 from sentinel.addresses import Address, format_address
 from sentinel.cli.context import Context, json_option
-from sentinel.cli.output import console, facts, grid, plural, show, show_json, warn
+from sentinel.cli.output import console, facts, grid, plural, printable, show, show_json, warn
 from sentinel.times import rfc3339
 
 if TYPE_CHECKING:
+    from sentinel.config import Config, SourceConfig
+    from sentinel.matching import Matches
     from sentinel.replay import Archive
+    from sentinel.sources import Block
+
+F = TypeVar("F", bound=Callable[..., None])
 
 _LONG = 8 << 20
 """Bytes from which reading takes long enough to show progress."""
@@ -29,33 +34,53 @@ files_argument = click.argument(
     required=True,
     type=click.Path(exists=True, dir_okay=False, allow_dash=True),
 )
-filter_option = click.option(
-    "--filter",
-    "filter_name",
-    metavar="NAME",
-    default="app",
-    show_default=True,
-    help="What counts as a failure.",
-)
+
+
+def source_options(command: F) -> F:
+    """The keys of a source, for the command line."""
+    options = [
+        click.option("--filter", metavar="NAME", help="What counts as a failure.  [default: app]"),
+        click.option(
+            "--timezone", metavar="ZONE", help="The zone of stamps that name none.  [default: this machine's]"
+        ),
+        click.option("--encoding", metavar="NAME", help="The encoding, if it is not UTF-8 or UTF-16."),
+        click.option(
+            "--wrapper",
+            type=click.Choice(["auto", "none", "docker", "cri", "syslog"]),
+            help="What stands around each line.  [default: auto]",
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def make_source(config: "Config", **keys: Any) -> "SourceConfig":
+    from sentinel.config import SourceConfig, checked_source
+
+    return checked_source(SourceConfig(**{k: v for k, v in keys.items() if v is not None}), config, Path(), "--")
 
 
 @click.command()
 @files_argument
-@filter_option
+@source_options
+@click.option("--missed", is_flag=True, help="Print the lines that gave no failure.")
 @json_option
-def match(files: tuple[str, ...], filter_name: str, as_json: bool) -> None:
+@click.pass_obj
+def match(context: Context, /, files: tuple[str, ...], missed: bool, as_json: bool, **keys: str | None) -> None:
     """Show the failures that a filter finds in FILE (- is standard input)."""
-    from sentinel.config import SourceConfig
     from sentinel.core.allow import AllowList
     from sentinel.replay import Archive
 
-    with _progress(files, shown=not as_json) as progress:
-        archive = Archive(files, SourceConfig(path="-", filter=filter_name), AllowList(), int(time.time()), progress)
-        if as_json:
-            _print_matches(archive, named=len(files) > 1)
-        else:
+    config = context.config()
+    summary = not (as_json or missed)
+    with _progress(files, shown=summary) as progress:
+        archive = Archive(files, config, make_source(config, path="-", **keys), AllowList(), int(time.time()), progress)
+        if summary:
             worst, span = _count_matches(archive)
-    if not as_json:
+        else:
+            _print_lines(archive, _missed if missed else _matched, as_json=as_json, named=len(files) > 1)
+    if summary:
         found = f"{worst.total():,}, from {plural(len(worst), 'address')}"
         show(facts([("Lines", archive.intake.lines), ("Failures", found), *([("Time", span)] if worst else [])]))
         if worst:
@@ -63,23 +88,27 @@ def match(files: tuple[str, ...], filter_name: str, as_json: bool) -> None:
     warn(archive.intake.notices())
 
 
-def _print_matches(archive: "Archive", *, named: bool) -> None:
+def _matched(block: "Block", matches: "Matches") -> Iterator[dict[str, Any]]:
+    for line, when, address, count in zip(matches.lines, matches.times, matches.addresses, matches.counts, strict=True):
+        yield {"line": line, "time": rfc3339(when), "ip": format_address(address), "count": count}
+
+
+def _missed(block: "Block", matches: "Matches") -> Iterator[dict[str, Any]]:
+    matched = set(matches.lines)
+    for line, text in enumerate(block.data.split(b"\n")):
+        if line not in matched and text.strip():
+            yield {"line": line, "text": text.decode(errors="backslashreplace")}
+
+
+def _print_lines(
+    archive: "Archive", rows_of: Callable[["Block", "Matches"], Iterator[dict[str, Any]]], *, as_json: bool, named: bool
+) -> None:
     encoder, lines_read = msgspec.json.Encoder(), Counter[str]()
     for path, block, matches in archive.matches():
         name = {"file": click.format_filename(path)} if named else {}
-        rows = [
-            {
-                "line": lines_read[path] + line + 1,
-                "time": rfc3339(when),
-                "ip": format_address(address),
-                "count": count,
-            }
-            | name
-            for line, when, address, count in zip(
-                matches.lines, matches.times, matches.addresses, matches.counts, strict=True
-            )
-        ]
-        sys.stdout.buffer.write(encoder.encode_lines(rows))
+        rows = [name | row | {"line": lines_read[path] + row["line"] + 1} for row in rows_of(block, matches)]
+        as_text = (printable(":".join(map(str, row.values()))).encode() + b"\n" for row in rows)
+        sys.stdout.buffer.write(encoder.encode_lines(rows) if as_json else b"".join(as_text))
         sys.stdout.buffer.flush()
         lines_read[path] += block.data.count(b"\n")
 
@@ -96,25 +125,25 @@ def _count_matches(archive: "Archive") -> tuple[Counter[Address], str]:
 
 @click.command()
 @files_argument
-@filter_option
+@source_options
 @click.option("--enforce", is_flag=True, help="Keep banned addresses out: their failures are stopped, not counted on.")
 @json_option
 @click.pass_obj
-def replay(context: Context, files: tuple[str, ...], filter_name: str, enforce: bool, as_json: bool) -> None:
+def replay(context: Context, /, files: tuple[str, ...], enforce: bool, as_json: bool, **keys: str | None) -> None:
     """Show what would have happened, had Sentinel been following FILE.
 
     Runs the whole pipeline on the log's own clock, with the config's policy. Touches no live state.
     """
     from sentinel import replay as replaying
     from sentinel.cli import report
-    from sentinel.config import SourceConfig, allowed_here
+    from sentinel.config import allowed_here
     from sentinel.core.allow import AllowList
 
     config = context.config()
     allowed, notices = allowed_here(config)
     with _progress(files) as progress:
-        source = SourceConfig(path="-", filter=filter_name)
-        archive = replaying.Archive(files, source, AllowList(allowed), int(time.time()), progress)
+        source = make_source(config, path="-", **keys)
+        archive = replaying.Archive(files, config, source, AllowList(allowed), int(time.time()), progress)
         outcome = replaying.replay(archive, config.rules, enforce=enforce)
     show_json(report.as_json(outcome)) if as_json else show(*report.for_people(outcome, enforce=enforce))
     warn(notices + report.notices(outcome))

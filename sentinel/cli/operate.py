@@ -8,6 +8,7 @@ import click
 from msgspec.structs import replace
 
 from sentinel.cli.context import Context
+from sentinel.cli.files import make_source, source_options
 from sentinel.cli.output import printable, show
 from sentinel.errors import SentinelError
 
@@ -25,23 +26,23 @@ class _Formatter(logging.Formatter):
     multiple=True,
     help="A file or glob to follow, beside those of the config.",
 )
-@click.option("--filter", "filter_name", metavar="NAME", help="The filter for --log.  [default: app]")
+@click.option("--journal", is_flag=True, help="Follow the filter's entries in the journal.")
+@source_options
 @click.pass_obj
-def run(context: Context, logs: tuple[str, ...], filter_name: str | None) -> None:
+def run(context: Context, /, logs: tuple[str, ...], journal: bool, **keys: str | None) -> None:
     """Run the daemon in the foreground.
 
     A log that it has never seen is read from its start. What is already older than a ban would have lasted bans
     nobody.
     """
     from sentinel import daemon
-    from sentinel.config import SourceConfig
 
-    if filter_name and not logs:
-        raise click.UsageError("--filter applies to --log; a source in the config has its own `filter`")
+    if (given := [key for key, value in keys.items() if value]) and not (logs or journal):
+        raise click.UsageError(f"--{given[0]} applies to --log or --journal; a source in the config has its own")
     config = context.config()
-    extra = [SourceConfig(path=str(Path(log).absolute()), filter=filter_name or "app") for log in logs]
-    for source in extra:
-        source.make_filter()
+    extra = [make_source(config, path=log, **keys) for log in logs]
+    if journal:
+        extra.append(make_source(config, journal=True, **keys))
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     logging.basicConfig(level=logging.INFO, handlers=[handler])

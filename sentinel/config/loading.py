@@ -1,6 +1,7 @@
 """Reads the config file. Every error names the file, the key and the cause."""
 
 import codecs
+import os
 import re
 import tomllib
 from collections.abc import Iterator
@@ -15,8 +16,12 @@ from msgspec.structs import asdict, replace
 
 from sentinel.addresses import Prefix
 from sentinel.config.schema import Config, SourceConfig
+from sentinel.core.allow import AllowList
+from sentinel.core.cdn import CDNS
 from sentinel.core.rules import DEFAULT_WINDOWS, Window
 from sentinel.errors import ConfigError
+from sentinel.matching import is_path, parse_zone
+from sentinel.sources import check_encoding, check_terms
 
 T = TypeVar("T")
 
@@ -39,7 +44,13 @@ def load_config(path: Path) -> Config:
         for index, text in enumerate(config.allow):
             with _within(f"allow[{index}]"):
                 _check_prefix(text)
-        sources = tuple(_source(source, index, path.parent) for index, source in enumerate(config.sources))
+        for index, text in enumerate(config.trusted_proxies):
+            with _within(f"trusted_proxies[{index}]"):
+                _check_proxy(text)
+        sources = tuple(
+            checked_source(source, config, path.parent, f"source[{index}].")
+            for index, source in enumerate(config.sources)
+        )
         return replace(config, windows=windows, sources=sources)
 
 
@@ -77,10 +88,40 @@ def _check_prefix(text: str) -> None:
         raise ConfigError(f"{text!r} has bits set past its length; write {prefix} if that network is meant")
 
 
-def _source(source: SourceConfig, index: int, base: Path) -> SourceConfig:
-    with _within(f"source[{index}].filter"):
-        source.make_filter()
-    return replace(source, path=str(base.absolute() / source.path))
+def _check_proxy(text: str) -> None:
+    if text.isalpha() and text not in CDNS:
+        raise ConfigError(f"{text!r} is neither a prefix nor one of {', '.join(CDNS)}")
+    if text not in CDNS:
+        _check_prefix(text)
+
+
+def checked_source(source: SourceConfig, config: Config, base: Path, at: str) -> SourceConfig:
+    """The source with absolute paths and its journal terms spelt out. `at` goes before a key in an error."""
+    if bool(source.path) == bool(source.journal):
+        raise ConfigError(f"{at}path: a source needs either this or `journal`")
+    if source.journal_directory and not source.journal:
+        raise ConfigError(f"{at}journal_directory: applies only with `journal`")
+    source = replace(
+        source,
+        path=source.path and str(base.absolute() / source.path),
+        journal_directory=source.journal_directory and str(base.absolute() / source.journal_directory),
+        filter=os.path.join(base.absolute(), source.filter) if is_path(source.filter) else source.filter,  # noqa: PTH118
+    )
+    with _within(f"{at}timezone"):
+        parse_zone(source.timezone or "UTC")
+    with _within(f"{at}encoding"):
+        check_encoding(source.encoding)
+    with _within(f"{at}filter"):
+        own_terms = config.reader(source, AllowList()).filter.journal
+    if not source.journal:
+        return source
+    with _within(f"{at}journal"):
+        if not (terms := tuple(own_terms if source.journal is True else source.journal)):
+            raise ConfigError(
+                'this filter names no entries of its own; name them, as in ["_SYSTEMD_UNIT=myapp.service"]'
+            )
+        check_terms(terms)
+    return replace(source, journal=terms)
 
 
 def _windows(tables: dict[str, Any]) -> dict[str, Window]:

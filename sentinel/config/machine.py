@@ -1,4 +1,4 @@
-"""The allow list as it stands on this machine: the config's, its own addresses, and what fail2ban ignores."""
+"""The allow list on this machine: the config's, its proxies, its own addresses, and what fail2ban ignores."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from sentinel.fail2ban import ignored_prefixes
 
 def allowed_here(config: Config) -> tuple[list[Prefix], list[str]]:
     """The prefixes, and notices for the admin about what could not be taken in."""
-    prefixes = [Prefix.parse(text) for text in config.allow]
+    prefixes = [Prefix.parse(text) for text in config.allow] + config.proxies.prefixes
     notices: list[str] = []
     if config.allow_local:
         try:

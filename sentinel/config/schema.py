@@ -1,21 +1,30 @@
 """The keys of the config file. Those of judgement are in `sentinel.core.rules`."""
 
+from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta, field
 
+from sentinel.addresses import Prefix
+from sentinel.core.allow import AllowList
+from sentinel.core.cdn import CDNS
 from sentinel.core.rules import DEFAULT_WINDOWS, Bans, Count, Difficulty, Policy, Rules, Section, Window
-from sentinel.matching import Filter, Stamps, load_filter
+from sentinel.matching import Stamps, Wrapper, load_filter, parse_zone
+from sentinel.pipeline import Reader
+from sentinel.proxies import Proxies
 
 Text = Annotated[str, Meta(min_length=1)]
 
 
 class SourceConfig(Section, frozen=True):
-    path: Text
+    path: Text | None = None
+    journal: bool | tuple[str, ...] = False
+    journal_directory: Text | None = None
     filter: Text = "app"
-
-    def make_filter(self, *, archive: bool = False) -> Filter:
-        return load_filter(self.filter, Stamps(continuous=archive))
+    wrapper: Wrapper = "auto"
+    timezone: Text | None = None
+    encoding: Text | None = None
+    weight: Annotated[int, Meta(ge=1, le=1_000)] = 1
 
 
 class Fail2ban(Section, frozen=True):
@@ -29,6 +38,7 @@ class Fail2ban(Section, frozen=True):
 class Config(Section, frozen=True):
     allow: tuple[str, ...] = ()
     allow_local: bool = True
+    trusted_proxies: tuple[str, ...] = ()
     sources: tuple[SourceConfig, ...] = field(default=(), name="source")
     windows: dict[str, Window] = field(default_factory=DEFAULT_WINDOWS.copy)
     policy: Policy = field(default_factory=Policy)
@@ -39,3 +49,15 @@ class Config(Section, frozen=True):
     @property
     def rules(self) -> Rules:
         return Rules(self.windows, self.policy, self.difficulty, self.bans)
+
+    @property
+    def proxies(self) -> Proxies:
+        lists = (CDNS[text].prefixes if text in CDNS else [Prefix.parse(text)] for text in self.trusted_proxies)
+        return Proxies(prefix for prefixes in lists for prefix in prefixes)
+
+    def reader(self, source: SourceConfig, allow: AllowList, *, archive: bool = False) -> Reader:
+        stamps = Stamps(parse_zone(source.timezone) if source.timezone else None, continuous=archive)
+        journal = bool(source.journal)
+        filter = load_filter(source.filter, stamps, fail2ban_dir=Path(self.fail2ban.config_dir), journal=journal)
+        filter.proxies = self.proxies
+        return Reader(filter, allow, wrapper="syslog" if journal else source.wrapper, weight=source.weight)

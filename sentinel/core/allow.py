@@ -22,6 +22,9 @@ class AllowList:
         edges = [edge for prefix in self.prefixes for edge in (prefix.start, prefix.last + 1)]
         self._edges = [edge.to_bytes(16) for edge in edges if edge < 1 << 128]
         self._edge_array = np.array(self._edges, dtype="S16")
+        whole = [prefix for prefix in self.prefixes if prefix.bits <= 64]
+        self._first_keys = np.array([prefix.key for prefix in whole], np.uint64)
+        self._last_keys = np.array([prefix.last >> 64 for prefix in whole], np.uint64)
 
     def __contains__(self, address: Address) -> bool:
         return bisect_right(self._edges, address) % 2 == 1
@@ -33,15 +36,15 @@ class AllowList:
 
     def covers_keys(self, keys: Keys) -> Mask:
         """Which of these keys are allowed whole."""
-        whole = [prefix for prefix in self.prefixes if prefix.bits <= 64]
-        firsts = np.array([prefix.key for prefix in whole], np.uint64)
-        lasts = np.array([prefix.last >> 64 for prefix in whole], np.uint64)
-        return np.searchsorted(firsts, keys, "right") > np.searchsorted(lasts, keys)
+        return np.searchsorted(self._first_keys, keys, "right") > np.searchsorted(self._last_keys, keys)
 
     def covering(self, prefix: Prefix) -> Prefix | None:
         """The entry that allows the whole of `prefix`."""
         entry = self._touching(prefix)
         return entry if entry and entry.covers(prefix) else None
+
+    def touches(self, prefix: Prefix) -> bool:
+        return self._touching(prefix) is not None
 
     def cut(self, prefix: Prefix) -> Iterator[Prefix]:
         """The fewest prefixes that make up `prefix` without its allowed addresses."""

@@ -1,16 +1,23 @@
 """A source joined to its filter, and the checkpoint from which both resume."""
 
+import re
+import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from sentinel.config import SourceConfig
+from sentinel.config import Config, SourceConfig
 from sentinel.core.allow import AllowList
 from sentinel.core.failures import Failures
-from sentinel.pipeline import Intake, Reader
-from sentinel.sources import Follower, Source
+from sentinel.matching import Matches
+from sentinel.pipeline import Intake
+from sentinel.sources import Block, Follower, Journal, Source
 from sentinel.storage import Checkpoint
+
+_PATIENCE = 0.02
+"""Seconds that a turn waits for a filter which runs in a thread of its own."""
 
 
 class FeedStatus(Struct):
@@ -23,43 +30,92 @@ class FeedStatus(Struct):
 
 
 class Feed:
+    source: Source
+
     def __init__(
-        self,
-        sources: Sequence[SourceConfig],
-        saved: Sequence[Checkpoint],
-        allow: AllowList,
-        wake: Callable[[], None],
+        self, sources: Sequence[SourceConfig], config: Config, allow: AllowList, wake: Callable[[], None]
     ) -> None:
         """`sources` differ only in their paths."""
-        patterns = sorted({source.path for source in sources})
-        self.name, self.filter_name = ", ".join(patterns), sources[0].filter
-        self.id = f"{self.filter_name} {self.name}"
-        self.reader = Reader(sources[0].make_filter(), allow)
-        # A file keeps its place when the pattern that finds it is edited. Under another filter it is read anew.
-        saved = [checkpoint for checkpoint in saved if checkpoint.filter == self.filter_name]
-        self.source: Source = Follower(patterns, positions=[checkpoint.position for checkpoint in saved], wake=wake)
-        if own := [checkpoint for checkpoint in saved if checkpoint.source == self.id]:
-            self.reader.filter.restore(own[0].state)
+        self._settings, self._wake = sources[0], wake
+        self._patterns = sorted({source.path for source in sources if source.path})
+        self._terms = self._settings.journal if isinstance(self._settings.journal, tuple) else ()
+        self.name = ", ".join(self._patterns) or " ".join([self._settings.journal_directory or "journal", *self._terms])
+        self.id = f"{self._settings.filter} {self.name}"
+        # A log keeps its place when its pattern or its filter's options are edited. Another filter reads it anew.
+        self._kind = "journal " * bool(self._terms) + re.sub(r"(?s)\[.*|(?<=^regex):.*", "", self._settings.filter)
+        self.reader = config.reader(self._settings, allow)
+        self._memory = config.rules.lengths[-1]
+        self._scan: Future[Matches] | None = None
+
+    def open(self, saved: Sequence[Checkpoint], now: int) -> None:
+        positions = [point.position for point in saved if point.filter == self._kind]
+        self.reader.filter.stamps.set_now(now)
+        for point in saved:
+            if point.source == self.id:
+                self.reader.restore(point.state)
+        if self._terms:
+            position, directory = b"".join(positions[:1]), self._settings.journal_directory
+            since = now - self._memory
+            self.source = Journal(self._terms, position=position, since=since, directory=directory, wake=self._wake)
+        else:
+            self.source = Follower(
+                self._patterns, positions=positions, encoding=self._settings.encoding, wake=self._wake
+            )
+        self.checkpoint(now)
 
     def read(self, now: int) -> Failures | None:
-        """The failures of the next block of lines. None when no line is waiting."""
-        block = self.source.read()
-        return None if block is None else self.reader.admit(self.reader.match(block, now))
+        """The failures of the next block of lines. None when there is none yet."""
+        if self._scan is None:
+            if (block := self.source.read()) is None:
+                return None
+            if self.reader.filter.bounded:
+                return self.reader.admit(self.reader.match(block, now))
+            self._scan = self._scan_aside(block, now)
+            wait([self._scan], _PATIENCE)
+        if not self._scan.done():
+            return None
+        batch, self._scan = self.reader.admit(self._scan.result()), None
+        self.checkpoint(now)
+        return batch
 
-    def checkpoint(self, since: int) -> Checkpoint:
-        return Checkpoint(self.id, self.filter_name, self.source.position(), self.reader.filter.save(since))
+    def checkpoint(self, now: int) -> Checkpoint:
+        """Stands just after the lines whose failures `read` has returned."""
+        if self._scan is None:
+            state = self.reader.save(now - self._memory)
+            self._checkpoint = Checkpoint(self.id, self._kind, self.source.position(), state)
+        return self._checkpoint
+
+    def notices(self) -> list[str]:
+        return self.source.notices() + self.reader.intake.notices()
 
     def status(self) -> FeedStatus:
-        source, intake = self.source, self.reader.intake
-        notices = source.notices() + intake.notices()
-        return FeedStatus(self.name, self.filter_name, source.names(), source.backlog(), replace(intake), notices)
+        source, intake, notices = self.source, self.reader.intake, self.notices()
+        return FeedStatus(self.name, self._settings.filter, source.names(), source.backlog(), replace(intake), notices)
+
+    def _scan_aside(self, block: Block, now: int) -> Future[Matches]:
+        """A slow pattern then holds up its own source, and neither the others nor the sockets nor a stop."""
+        future: Future[Matches] = Future()
+
+        def scan() -> None:
+            try:
+                future.set_result(self.reader.match(block, now))
+            except Exception as error:
+                future.set_exception(error)
+            self._wake()
+
+        threading.Thread(target=scan, daemon=True).start()
+        return future
 
 
 def open_feeds(
-    sources: Sequence[SourceConfig], saved: Sequence[Checkpoint], allow: AllowList, wake: Callable[[], None]
+    config: Config, saved: Sequence[Checkpoint], allow: AllowList, wake: Callable[[], None], now: int
 ) -> list[Feed]:
     """Sources with the same settings share a feed, so that a file which several of them match counts once."""
     alike: dict[SourceConfig, list[SourceConfig]] = {}
-    for source in sources:
-        alike.setdefault(replace(source, path=""), []).append(source)
-    return [Feed(group, saved, allow, wake) for group in alike.values()]
+    for source in config.sources:
+        alike.setdefault(replace(source, path=None), []).append(source)
+    feeds = [Feed(group, config, allow, wake) for group in alike.values()]
+    for feed in feeds:
+        others = {other.id for other in feeds} - {feed.id}
+        feed.open([point for point in saved if point.source not in others], now)
+    return feeds

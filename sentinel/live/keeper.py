@@ -31,7 +31,7 @@ class Keeper:
             saved_bans = set(self.store.bans())
             changes = Changes(engine.ledger.rows(), [ban for ban in engine.book.remembered() if ban not in saved_bans])
         if moved or housekeeping or self.problem:
-            checkpoints = (feed.checkpoint(since=now - longest) for feed in feeds)
+            checkpoints = (feed.checkpoint(now) for feed in feeds)
             changes.checkpoints = [point for point in checkpoints if point != self._saved.get(point.source)]
         try:
             if changes or self.problem:

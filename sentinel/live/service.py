@@ -47,7 +47,7 @@ class Service:
         pacing = config.fail2ban
         self.ban_log = BanLog(places.ban_log, rate=pacing.rate, burst=pacing.burst, backlog=pacing.backlog)
         self.ban_log.add(store.bans(only_queued=True))
-        self.feeds = open_feeds(config.sources, store.checkpoints(), self.engine.allow, wake)
+        self.feeds = open_feeds(config, store.checkpoints(), self.engine.allow, wake, now)
         self._next_publication = 0.0
 
     def turn(self, now: int, reported: Sequence[Address] = ()) -> bool:

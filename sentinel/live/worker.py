@@ -93,7 +93,8 @@ class Worker:
 
     def _log_notices(self) -> None:
         """Each one once for as long as it lasts, however its figures change."""
-        notices = self._service.notices() + [notice for feed in self._service.feeds for notice in feed.source.notices()]
+        notices = self._service.notices()
+        notices += [f"{feed.name}: {notice}" for feed in self._service.feeds for notice in feed.notices()]
         current = {re.sub(r"[\d,]+", "", notice): notice for notice in notices}
         for kind in current.keys() - self._logged:
             log.warning("%s", current[kind])

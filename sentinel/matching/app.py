@@ -11,6 +11,8 @@ _LINE = re.compile(rb"\n[ \t]*+(\d\S*+(?: [-+\d]\S*+){0,2}+|\w{3} [ \d]?\d \S++)
 
 
 class AppFilter(BlockFilter):
+    header = b"%s "
+
     def hits(self, text: bytes, matches: Matches) -> Iterator[Hit]:
         for line in _LINE.finditer(text):
             yield line.start(), line[1], line[2], 1

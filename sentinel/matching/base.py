@@ -10,6 +10,7 @@ import numpy as np
 
 from sentinel.addresses import Address, parse_address
 from sentinel.matching.stamps import Stamps
+from sentinel.proxies import Proxies
 
 _LONGEST_ADDRESS = 80
 """With brackets, zone and port. Longer text stays out of the cache."""
@@ -76,6 +77,7 @@ class Filter(ABC):
     """Put before a line that a container logged without a stamp; `%s` is the stamp."""
     journal: Sequence[str] = ()
     """Its entries in the journal, as journalctl takes them: `FIELD=VALUE` terms, with `+` between alternatives."""
+    proxies = Proxies()
 
     def __init__(self, stamps: Stamps) -> None:
         self.stamps = stamps

@@ -4,7 +4,7 @@ import re
 
 from sentinel.errors import ConfigError
 
-_OPTION = re.compile(r"""\s*([\w.?=-]+?)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^,]*?))\s*(?:,|\]\s*\[|$)""")
+_OPTION = re.compile(r"""\s*([\w.?=@/-]+?)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^,]*?))\s*(?:,|\]\s*\[|$)""")
 
 
 def split_options(text: str) -> tuple[str, dict[str, str]]:
@@ -18,3 +18,8 @@ def split_options(text: str) -> tuple[str, dict[str, str]]:
         options[option[1]] = option[2] or option[3] or option[4] or ""
         at = option.end()
     return name.strip(), options
+
+
+def words(value: str) -> list[str]:
+    """The items of an option that is a list."""
+    return re.findall(r"[^\s,|]+", value)

@@ -1,17 +1,70 @@
 """From a filter's name to the filter."""
 
+import inspect
 from collections.abc import Callable
+from difflib import get_close_matches
+from pathlib import Path
 
 from sentinel.errors import ConfigError
 from sentinel.matching.app import AppFilter
 from sentinel.matching.base import Filter
+from sentinel.matching.found import FoundFilter
+from sentinel.matching.jsonlines import JsonFilter
+from sentinel.matching.mail import DovecotFilter, PostfixFilter
+from sentinel.matching.options import split_options
 from sentinel.matching.sshd import SshdFilter
 from sentinel.matching.stamps import Stamps
+from sentinel.matching.web import AccessFilter, NginxAuthFilter, NginxLimitFilter
 
-BUILT_IN: dict[str, Callable[[Stamps], Filter]] = {"app": AppFilter, "sshd": SshdFilter}
+BUILT_IN: dict[str, Callable[..., Filter]] = {
+    "app": AppFilter,
+    "sshd": SshdFilter,
+    "nginx-access": AccessFilter,
+    "apache-access": AccessFilter,
+    "nginx-auth": NginxAuthFilter,
+    "nginx-limit": NginxLimitFilter,
+    "postfix": PostfixFilter,
+    "dovecot": DovecotFilter,
+    "json": JsonFilter,
+    "fail2ban-log": FoundFilter,
+}
+"""A filter's options are its keyword arguments."""
 
 
-def load_filter(name: str, stamps: Stamps) -> Filter:
+def is_path(text: str) -> bool:
+    name = text.partition("[")[0].strip()
+    return not name.startswith(("regex:", "fail2ban:")) and ("/" in name or name.endswith((".conf", ".local")))
+
+
+def load_filter(
+    text: str, stamps: Stamps, *, fail2ban_dir: Path = Path("/etc/fail2ban"), journal: bool = False
+) -> Filter:
+    # These two are imported when needed, since the `regex` module is slow to load.
+    if text.startswith("regex:"):
+        from sentinel.matching.custom import RegexFilter
+
+        return RegexFilter(stamps, text.removeprefix("regex:"))
+    name, options = split_options(text)
+    if name.startswith("fail2ban:") or is_path(name):
+        from sentinel.matching.fail2ban import load_fail2ban
+
+        return load_fail2ban(name.removeprefix("fail2ban:"), options, stamps, config_dir=fail2ban_dir, journal=journal)
     if name not in BUILT_IN:
-        raise ConfigError(f"no filter is named {name!r}; the built-in ones are {', '.join(BUILT_IN)}")
-    return BUILT_IN[name](stamps)
+        installed = [f"fail2ban:{path.stem}" for path in fail2ban_dir.glob("filter.d/*.conf") if path.stem == name]
+        close = installed or get_close_matches(name, BUILT_IN, n=1)
+        raise ConfigError(
+            f"no filter is named {name!r}{f' (did you mean {close[0]}?)' if close else ''}; "
+            f"there are {', '.join(BUILT_IN)}, regex:PATTERN, fail2ban:NAME and the path of a fail2ban filter"
+        )
+    return _built_in(name, options, stamps)
+
+
+def _built_in(name: str, options: dict[str, str], stamps: Stamps) -> Filter:
+    known = list(inspect.signature(BUILT_IN[name]).parameters)[1:]
+    extra = {}
+    if "conditions" in known:
+        extra["conditions"] = {key[3:]: options.pop(key) for key in list(options) if key.startswith("if.")}
+        known[known.index("conditions")] = "if.FIELD"
+    for key in options.keys() - known:
+        raise ConfigError(f"{name} has no option {key!r}; it takes {', '.join(known) or 'none'}")
+    return BUILT_IN[name](stamps, **options, **extra)

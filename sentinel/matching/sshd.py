@@ -14,20 +14,15 @@ from itertools import islice
 
 import msgspec
 
+from sentinel.matching import syslog
 from sentinel.matching.base import BlockFilter, Hit, Matches, read_address
-from sentinel.matching.stamps import ISO, SYSLOG, Stamps
+from sentinel.matching.stamps import Stamps
 
 MAX_CONNECTIONS = 4096
 """Open connections remembered. sshd itself admits 100 by default. Past this the oldest are forgotten."""
 
-# `(?:x|)` is `(?:x)?`, which Python's engine runs far slower. Stamps checks the loose first form of the stamp.
-_HEAD = (
-    rb"\n(... .. ..:..:..|%s|%s)( (?:[^ \n]++(?<!:) |)(?:|[a-z]++\.[a-z]++ )sshd(?:|-session|-auth)(\[\d{1,10}+\]|): )"
-    rb"(?:message repeated (\d{1,6}) times: \[ ?+|)" % (SYSLOG, ISO)
-)
-_TAIL = rb"(?(4) ?+\])[ \t]*+(?=\n)"
 _END = rb"(?:Disconnected from|Connection (?:closed|reset) by) (?:invalid|authenticating) user "
-_SAME_PROCESS = rb"\n(?:.{15}|\S++)\2(?<=\]: )"
+_SAME_PROCESS = rb"\n(?:.{15}|\S++)(?P=sender)(?<=\]: )"
 
 # Each message has one group, so the number of the last group says which one matched.
 _INVALID, _WHOLE, _ENDED, _PASSWORD, _KEYBOARD, _PAM, _BROKEN, _ACCEPTED = range(5, 13)
@@ -43,11 +38,16 @@ _MESSAGES = (
     rb"(?:Disconnecting|(?:fatal: )?+(?:\w++: )?+Connection from) ((?:invalid|authenticating) user .*)",
     rb"Accepted \S++ for .*? from (\S++) port .*",
 )
-_LINE = re.compile(_HEAD + b"(?:" + b"|".join(_MESSAGES) + b")" + _TAIL)
+_LINE = re.compile(syslog.head(rb"sshd(?:|-session|-auth)") + b"(?:" + b"|".join(_MESSAGES) + b")" + syslog.TAIL)
 _PEER = re.compile(rb" (\S++) port \d")
 
 
 class SshdFilter(BlockFilter):
+    syslog = True
+    header = b"%s sshd: "
+    # Not _COMM, which journald misses when the process has already gone. Only root can forge these.
+    journal = ("_UID=0", "SYSLOG_IDENTIFIER=sshd", "SYSLOG_IDENTIFIER=sshd-session", "SYSLOG_IDENTIFIER=sshd-auth")
+
     def __init__(self, stamps: Stamps) -> None:
         super().__init__(stamps)
         # By process and address: the last message that counted, and its stamp.

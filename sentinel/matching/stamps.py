@@ -7,20 +7,36 @@
 """
 
 import copy
+import re
 from collections.abc import Iterable
-from datetime import datetime, tzinfo
+from datetime import UTC, datetime, tzinfo
+from zoneinfo import ZoneInfo
+
+from sentinel.errors import ConfigError
 
 MONTHS = {name: number for number, name in enumerate(b"Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(), 1)}
 
 SYSLOG = rb"[A-Z][a-z][a-z] [ \d]?\d \d\d:\d\d:\d\d(?:\.\d{1,9})?+"
 ISO = rb"\d{4}[-/]\d\d[-/]\d\d[Tt ]\d\d:\d\d:\d\d(?:[.,]\d{1,12})?+(?:[Zz]| ?[-+]\d\d(?::?\d\d)?+)?+"
-"""Patterns for what `Stamps.read` takes."""
+CLF = rb"\d\d/[A-Z][a-z][a-z]/\d{4}:\d\d:\d\d:\d\d [-+]\d{4}"
+"""Patterns for what `Stamps.read` takes, beside Unix time."""
+
+_UNIX = re.compile(rb"(\d{9,10})(?:\.\d++)?|(\d{10})(?:\d{3}){1,3}(?:\.\d++)?")
 
 _DAY = 86_400
 _DISORDER = 600
 """Lines may be this far out of order without meaning that the clocks went back."""
 
 _PAST_THE_HOUR = {b":%02d:%02d" % divmod(second, 60): second for second in range(3600)}
+
+
+def parse_zone(name: str) -> tzinfo:
+    try:
+        if name.startswith(("+", "-")):
+            return datetime.fromisoformat(f"2000-01-01T00:00{name}").tzinfo or UTC
+        return UTC if name == "UTC" else ZoneInfo(name)
+    except (ValueError, KeyError, OSError):
+        raise ConfigError(f"{name!r} is not a time zone, such as UTC, Europe/Berlin or +02:00") from None
 
 
 class Stamps:
@@ -43,13 +59,21 @@ class Stamps:
         return copy.copy(self)
 
     def read(self, stamp: bytes) -> int | None:
-        """An ISO 8601 or syslog stamp. None if it names no real instant."""
+        """An ISO 8601, syslog or access-log stamp, or Unix time in s, ms, µs or ns. None if it is no real instant."""
         if stamp[:-6] == self._hour and (seconds := _PAST_THE_HOUR.get(stamp[-6:])) is not None:
             self._last = instant = self._hour_start + seconds
             return instant
         try:
-            return self._iso(stamp) if stamp[:1].isdigit() else self._syslog(stamp)
-        except (ValueError, KeyError):
+            if not stamp[:1].isdigit():
+                return self._syslog(stamp)
+            if stamp[2:3] == b"/":
+                return self._iso(
+                    b"%s-%02d-%sT%s" % (stamp[7:11], MONTHS[stamp[3:6]], stamp[:2], stamp[12:].replace(b" ", b""))
+                )
+            if stamp[4:5].isdigit() and (unix := _UNIX.fullmatch(stamp)):
+                return self.accept(int(unix[1] or unix[2]))
+            return self._iso(stamp)
+        except (ValueError, KeyError, OverflowError):
             return None
 
     def read_all(self, stamps: Iterable[bytes]) -> list[int | None]:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from sentinel.addresses import Address
-from sentinel.config import SourceConfig
+from sentinel.config import Config, SourceConfig
 from sentinel.core.allow import AllowList
 from sentinel.core.failures import Failures
 from sentinel.matching import Matches
@@ -27,6 +27,7 @@ class Archive:
     def __init__(
         self,
         paths: Sequence[str],
+        config: Config,
         source: SourceConfig,
         allow: AllowList,
         now: int,
@@ -36,6 +37,7 @@ class Archive:
         self.intake = Intake()
         self.successes: set[Address] = set()
         self._paths, self._source, self._now, self._progress = paths, source, now, progress
+        self._config = config
 
     def matches(self) -> Iterator[tuple[str, Block, Matches]]:
         """Every block of every file, one log after another."""
@@ -47,7 +49,9 @@ class Archive:
         return streams[0] if len(streams) == 1 else _merge(streams)
 
     def _reader(self, *, archive: bool) -> Reader:
-        return Reader(self._source.make_filter(archive=archive), self.allow, self.intake)
+        reader = self._config.reader(self._source, self.allow, archive=archive)
+        reader.intake = self.intake
+        return reader
 
     def _logs(self) -> list[list[str]]:
         logs: dict[str, list[str]] = {}
@@ -57,15 +61,15 @@ class Archive:
         return [sorted(paths, key=self._first_time) if len(paths) > 1 else paths for paths in logs.values()]
 
     def _first_time(self, path: str) -> int:
-        reader = Reader(self._source.make_filter(), self.allow)
-        for block in read_file(path):
+        reader = self._config.reader(self._source, self.allow)
+        for block in read_file(path, encoding=self._source.encoding):
             if times := reader.match(block, self._now).times:
                 return times[0]
         return 0
 
     def _read(self, paths: Sequence[str], reader: Reader) -> Iterator[tuple[str, Block, Matches]]:
         for path in paths:
-            for block in read_file(path, progress=self._progress):
+            for block in read_file(path, encoding=self._source.encoding, progress=self._progress):
                 yield path, block, reader.match(block, self._now)
 
     def _failures(self, paths: Sequence[str]) -> Iterator[Failures]:

@@ -98,3 +98,14 @@ def test_a_real_servers_log_is_mostly_stopped_and_its_admin_is_spared(tmp_path):
     admins = {Prefix.parse(address) for address in re.findall(r"Accepted .* from (\S+) port", log.read_text())}
     assert admins
     assert not any(Prefix.parse(ban["prefix"]).covers(admin) for ban in result["bans"] for admin in admins)
+
+
+def test_match_shows_the_lines_that_it_missed():
+    text = "2026-12-21T03:04:05Z failure ip=192.0.2.1\n\nhello \x1b[2J\n2026-12-21T03:04:05Z failure ip=localhost\n"
+    lines = sentinel("match", "-", "--missed", input=text).stdout.splitlines()
+    assert lines == [r"3:hello \x1b[2J", "4:2026-12-21T03:04:05Z failure ip=localhost"]
+
+
+def test_a_zone_can_be_given_for_stamps_without_one():
+    text = "2026-07-01 12:00:00 failure ip=192.0.2.1\n"
+    assert sentinel_json("match", "-", "--timezone", "Europe/Berlin", input=text)["time"] == "2026-07-01T10:00:00Z"
