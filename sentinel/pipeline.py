@@ -33,6 +33,7 @@ class Intake(Struct):
     no_address: int = 0
     too_long: int = 0
     too_slow: int = 0
+    bare_returns: bool = False
 
     def notices(self) -> list[str]:
         found = [
@@ -42,6 +43,8 @@ class Intake(Struct):
         ]
         if self.lines and not (self.failures or self.allowed or self.no_time or self.no_address):
             found.append(f"none of {self.lines:,} lines is a failure; if some should be, check the filter")
+        if self.bare_returns:
+            found.append("all is one line; if lines end in CR alone, convert them with tr '\\r' '\\n'")
         for number, text in [
             (self.proxied, "failures not counted: a trusted proxy, and no client in X-Forwarded-For; log that header"),
             (self.no_time, "failures skipped: no readable time"),
@@ -67,6 +70,8 @@ class Reader:
         if self._weight > 1 or max(matches.counts, default=0) > _MAX_COUNT:
             matches.counts = [min(count * self._weight, _MAX_COUNT) for count in matches.counts]
         self.intake.lines += block.data.count(b"\n")
+        # A CR ends no line, or a user name could forge one.
+        self.intake.bare_returns = self.intake.lines == 1 and (b"\r" in block.data or bool(block.skipped))
         self.intake.failures += sum(matches.counts)
         self.intake.too_long += block.skipped
         self.intake.too_slow += matches.too_slow

@@ -56,3 +56,7 @@ def test_a_config_in_a_code_page_is_refused_with_the_cause(tmp_path):
     result = sentinel("--dir", tmp_path, "replay", "-", input="")
     assert result.returncode == 2
     assert "line 1 is not in UTF-8" in result.stderr
+
+
+def test_lines_that_end_in_cr_alone_are_pointed_out():
+    assert "CR alone" in sentinel("match", "-", "--filter", "sshd", input=LOG.replace("\n", "\r")).stderr
