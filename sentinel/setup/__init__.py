@@ -1,0 +1,1 @@
+"""Putting Sentinel on a machine, and checking that it works there."""
