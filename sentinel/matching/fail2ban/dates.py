@@ -22,7 +22,7 @@ class Dates:
         self._time: int | None = None
 
     def cut(self, block: str, matches: Matches) -> tuple[list[str], list[int | None]]:
-        """The lines without their stamps, and their times. A line that runs out of time comes back empty."""
+        """The lines without their stamps, and their times. A line that runs out of time is left undated."""
         if self._usual.splitter:
             # In most logs every line starts with a stamp of the same form.
             parts = self._usual.splitter.split("\n" + block[:-1])
@@ -49,7 +49,7 @@ class Dates:
             form, found = self._search(line)
         except TimeoutError:
             matches.too_slow += 1
-            return "", None
+            return line, None
         if not found:
             return line, None
         start, end = found.span(1)
