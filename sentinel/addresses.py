@@ -75,6 +75,14 @@ class Prefix(NamedTuple):
         return cls(int.from_bytes(address) >> (128 - bits) << (128 - bits), bits)
 
     @classmethod
+    def parse_exact(cls, text: str) -> Self:
+        """For what an admin types: a slip such as 192.0.2.7/2 would mean a quarter of the internet."""
+        prefix = cls.parse(text)
+        if prefix.start != cls.parse(text.partition("/")[0]).start:
+            raise ValueError(f"{text!r} has bits set past its length; write {prefix} if that network is meant")
+        return prefix
+
+    @classmethod
     def around(cls, key: int, width: int = 0) -> Self:
         """The prefix of that width which holds `key`."""
         return cls(key >> width << width << 64, 64 - width)

@@ -4,33 +4,36 @@ import asyncio
 import logging
 import signal
 import sys
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 
 import uvloop
 
-from sentinel import __version__
+from sentinel import __version__, server, systemd
 from sentinel.config import Config
 from sentinel.live import Worker
 from sentinel.places import Places
-from sentinel.server import TableFeed, admin_app, api_app, serve
 
 log = logging.getLogger(__name__)
 
 
-def run(config: Config, places: Places) -> None:
+def run(load_config: Callable[[], Config], places: Places) -> None:
     # A request that arrives during a flood of lines waits this long for the worker to yield.
     sys.setswitchinterval(0.0005)
-    uvloop.run(_run(config, places))
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    server.raise_file_limit()
+    uvloop.run(_run(load_config, places))
 
 
-async def _run(config: Config, places: Places) -> None:
+async def _run(load_config: Callable[[], Config], places: Places) -> None:
     loop = asyncio.get_running_loop()
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         loop.add_signal_handler(number, stop.set)
 
-    worker = Worker(config, places)
-    feed = TableFeed(worker)
+    worker = Worker(load_config, places)
+    loop.add_signal_handler(signal.SIGHUP, worker.reload)
+    feed = server.TableFeed(worker)
 
     def published() -> None:
         loop.call_soon_threadsafe(feed.notify)
@@ -38,13 +41,36 @@ async def _run(config: Config, places: Places) -> None:
     working = loop.run_in_executor(None, worker.run, published)
     working.add_done_callback(lambda _: stop.set())
     try:
-        async with AsyncExitStack() as sockets:
-            await sockets.enter_async_context(serve(admin_app(worker, feed), places.admin_socket, 0o600))
-            await sockets.enter_async_context(serve(api_app(worker, feed), places.api_socket, 0o660))
+        async with AsyncExitStack() as stack:
+            await _listen(stack, worker, feed, places)
             log.info("Sentinel %s answers on %s and bans in %s", __version__, places.api_socket, places.ban_log)
+            systemd.notify("READY=1")
+            stack.callback(asyncio.create_task(_feed_watchdog(worker)).cancel)
             await stop.wait()
+            systemd.notify("STOPPING=1")
             feed.notify()
     finally:
         worker.stop()
         await working
     log.info("stopped")
+
+
+async def _listen(stack: AsyncExitStack, worker: Worker, feed: server.TableFeed, places: Places) -> None:
+    inherited = systemd.inherited_sockets()
+    if port := worker.config.metrics.port:
+        await stack.enter_async_context(server.serve(server.metrics_app(worker), server.loopback_listener(port)))
+    for app, path, mode in [
+        (server.admin_app(worker, feed), places.admin_socket, 0o600),
+        (server.api_app(worker, feed), places.api_socket, 0o660),
+    ]:
+        listener = inherited.get(path.name) or stack.enter_context(server.unix_listener(path, mode))
+        await stack.enter_async_context(server.serve(app, listener))
+
+
+async def _feed_watchdog(worker: Worker) -> None:
+    """Only while both the event loop and the worker make progress."""
+    while seconds := systemd.watchdog_seconds():
+        turns = worker.turns
+        await asyncio.sleep(seconds / 4)
+        if worker.turns > turns:
+            systemd.notify("WATCHDOG=1")

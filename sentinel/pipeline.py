@@ -34,6 +34,7 @@ class Intake(Struct):
     too_long: int = 0
     too_slow: int = 0
     bare_returns: bool = False
+    last_failure: int | None = None
 
     def notices(self) -> list[str]:
         found = [
@@ -73,6 +74,8 @@ class Reader:
         # A CR ends no line, or a user name could forge one.
         self.intake.bare_returns = self.intake.lines == 1 and (b"\r" in block.data or bool(block.skipped))
         self.intake.failures += sum(matches.counts)
+        if matches.times:
+            self.intake.last_failure = matches.times[-1]
         self.intake.too_long += block.skipped
         self.intake.too_slow += matches.too_slow
         self.intake.no_time += matches.no_time

@@ -2,7 +2,7 @@
 
 from time import gmtime, strftime
 
-_UNITS = (("w", 604_800), ("d", 86_400), ("h", 3_600), ("m", 60), ("s", 1))
+UNITS = {"w": 604_800, "d": 86_400, "h": 3_600, "m": 60, "s": 1}
 
 
 def rfc3339(instant: float) -> str:
@@ -13,7 +13,7 @@ def duration(seconds: float) -> str:
     """The two largest units of a duration, for people: `1h 30m`."""
     parts: list[str] = []
     rest = int(seconds)
-    for unit, length in _UNITS:
+    for unit, length in UNITS.items():
         number, rest = divmod(rest, length)
         if number or parts:
             parts.append(f"{number}{unit}" if number else "")

@@ -51,7 +51,7 @@ class Journald:
 
     def __init__(self, *, volatile=False):
         require(PROGRAM, "journalctl", "mount", "nsenter", "unshare", root=True)
-        if not importlib.util.find_spec("systemd"):
+        if not importlib.util.find_spec("systemd.journal"):
             require("systemd-python")
         self.root = Path(tempfile.mkdtemp(prefix="journald-"))  # short, as a socket's path has to be
         self.directory = str(self.root / "log/journal")

@@ -48,7 +48,7 @@ def request(path, method, target, body=None, headers=()):
 class Daemon:
     def __init__(self, directory):
         self.dir = directory
-        self.log = directory / "app.log"
+        self.log, self.errors = directory / "app.log", directory / "stderr"
         self.api, self.admin = directory / "api.sock", directory / "admin.sock"
         self.process = None
 
@@ -58,7 +58,7 @@ class Daemon:
 
     def launch(self, *arguments, **options):
         command = [*COMMAND, "--dir", self.dir, "run", *(arguments or ["--log", self.log])]
-        with (self.dir / "stderr").open("a") as stderr:
+        with self.errors.open("a") as stderr:
             self.process = subprocess.Popen(command, stderr=stderr, cwd=ROOT, **options)
 
     def start(self, *arguments, **options):
@@ -76,7 +76,7 @@ class Daemon:
             self.process.wait()
 
     def stderr(self):
-        return (self.dir / "stderr").read_text()
+        return self.errors.read_text()
 
     def append(self, text):
         with self.log.open("a") as log:

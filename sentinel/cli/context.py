@@ -41,6 +41,8 @@ class Context:
         except Refused as refusal:
             raise (ConfigError if refusal.status == 400 else SentinelError)(refusal.message) from None
         except Unavailable as error:
+            if error.__cause__ is None:
+                raise
             denied = isinstance(error.__cause__, PermissionError)
             advice = (
                 "Run this as root or as the daemon's user." if denied else "Is the daemon running, with the same --dir?"

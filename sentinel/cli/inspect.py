@@ -1,15 +1,20 @@
 """Commands that ask the running daemon."""
 
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import click
-from rich.console import RenderableType
+from rich.console import Group, RenderableType
+from rich.live import Live
 from rich.text import Text
 
 from sentinel.cli.context import Context, json_option
-from sentinel.cli.output import facts, grid, plural, printable, show, show_json, standing, until
+from sentinel.cli.output import console, facts, grid, plural, printable, show, show_json, standing, until
+from sentinel.cli.plot import bar_chart
 from sentinel.client._transport import get
+from sentinel.errors import SentinelError
 from sentinel.times import duration
 
 
@@ -36,6 +41,8 @@ def _status(answer: dict[str, Any]) -> Iterator[RenderableType]:
             ("Ban log", f"{ban_log['written']:,} written, {ban_log['queued']:,} queued"),
         ]
     )
+    if answer["observe_only"]:
+        yield Text("Observing only: no ban reaches fail2ban or an application.", "yellow")
     yield ""
     if answer["sources"]:
         yield grid(
@@ -61,12 +68,26 @@ def _status(answer: dict[str, Any]) -> Iterator[RenderableType]:
     help="A network is a /24 or a /48; a block is a /16 or an IPv6 /32.",
 )
 @click.option("-n", "--limit", type=click.IntRange(1, 1000), default=20, show_default=True, help="Rows to show.")
+@click.option("--live", is_flag=True, help="Refresh every two seconds, until Ctrl-C.")
 @json_option
 @click.pass_obj
-def top(context: Context, window: str, by: str, limit: int, as_json: bool) -> None:
+def top(context: Context, window: str, by: str, limit: int, live: bool, as_json: bool) -> None:
     """Show the prefixes with the most failures."""
-    answer = context.ask(get("/v1/top", window=window, by=by, limit=limit))
-    show_json(answer) if as_json else show(_top(answer))
+    request = get("/v1/top", window=window, by=by, limit=limit)
+    answer = context.ask(request)
+    if not live:
+        show_json(answer) if as_json else show(_top(answer))
+    elif as_json or not console().is_terminal:
+        raise click.UsageError("--live needs a terminal, and does not go with --json")
+    else:
+        with suppress(KeyboardInterrupt), Live(console=console(), screen=True, auto_refresh=False) as screen:
+            while True:
+                try:
+                    view = Group(next(_status(context.ask(get("/v1/status")))), "", _top(context.ask(request)))
+                except SentinelError as error:
+                    view = Group(Text(printable(str(error)), "red"))
+                screen.update(view, refresh=True)
+                time.sleep(2)
 
 
 def _top(answer: dict[str, Any]) -> RenderableType:
@@ -114,6 +135,8 @@ def bans(context: Context, as_json: bool) -> None:
 
 
 def _cause(ban: dict[str, Any]) -> str:
+    if ban["window"] == "manual":
+        return "by hand"
     return f"{ban['count']:,} in the {ban['window']} (limit {ban['limit']:,})"
 
 
@@ -139,9 +162,14 @@ def _explanation(target: str, answer: dict[str, Any]) -> Iterator[RenderableType
     if answer["allowed_by"]:
         rows.append(("Allowed by", answer["allowed_by"]))
     if answer["prefix"]:
-        rows.append(("Decided by", f"{answer['prefix']} in the {answer['window']}"))
+        rows.append(
+            (
+                "Decided by",
+                answer["prefix"] + (", by hand" if answer["window"] == "manual" else f" in the {answer['window']}"),
+            )
+        )
     for ban in answer["bans"]:
-        rows.append(("Ban", f"{ban['prefix']}, tier {ban['tier']} ({duration(ban['seconds'])}), at {_cause(ban)}"))
+        rows.append(("Ban", f"{ban['prefix']}, tier {ban['tier']} from {ban['time']}: {_cause(ban)}"))
     if answer["banned_until"]:
         rows.append(("Banned until", until(answer["banned_until"])))
     if answer["raised_until"]:
@@ -173,4 +201,17 @@ def _count(cell: dict[str, Any], decided: bool) -> Text:
     return Text(f"{'* ' * decided}{raw}{figures}", style)
 
 
-COMMANDS = (status, top, table, bans, explain)
+@click.command()
+@click.argument("target", metavar="ADDRESS_OR_PREFIX")
+@click.option("--window", default="day", show_default=True, help="hour, day, week, or a window of the config.")
+@json_option
+@click.pass_obj
+def history(context: Context, target: str, window: str, as_json: bool) -> None:
+    """Plot the failures of an address or a prefix over time."""
+    answer = context.ask(get("/v1/history", target=target, window=window))
+    title = f"{answer['prefix']}: {plural(sum(answer['counts']), 'failure')} in the last {answer['window']}"
+    chart = bar_chart(answer["counts"], answer["start"], "now")
+    show_json(answer) if as_json else show(f"{title}; a column is {duration(answer['step'])}", "", chart)
+
+
+COMMANDS = (status, top, table, bans, explain, history)

@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import click
 from msgspec.structs import replace
@@ -11,6 +11,9 @@ from sentinel.cli.context import Context
 from sentinel.cli.files import make_source, source_options
 from sentinel.cli.output import printable, show
 from sentinel.errors import SentinelError
+
+if TYPE_CHECKING:
+    from sentinel.config import Config
 
 
 class _Formatter(logging.Formatter):
@@ -28,8 +31,9 @@ class _Formatter(logging.Formatter):
 )
 @click.option("--journal", is_flag=True, help="Follow the filter's entries in the journal.")
 @source_options
+@click.option("--observe-only", is_flag=True, help="Judge and report, but ban nobody.")
 @click.pass_obj
-def run(context: Context, /, logs: tuple[str, ...], journal: bool, **keys: str | None) -> None:
+def run(context: Context, /, logs: tuple[str, ...], journal: bool, observe_only: bool, **keys: str | None) -> None:
     """Run the daemon in the foreground.
 
     A log that it has never seen is read from its start. What is already older than a ban would have lasted bans
@@ -39,14 +43,18 @@ def run(context: Context, /, logs: tuple[str, ...], journal: bool, **keys: str |
 
     if (given := [key for key, value in keys.items() if value]) and not (logs or journal):
         raise click.UsageError(f"--{given[0]} applies to --log or --journal; a source in the config has its own")
-    config = context.config()
-    extra = [make_source(config, path=log, **keys) for log in logs]
-    if journal:
-        extra.append(make_source(config, journal=True, **keys))
+
+    def load_config() -> "Config":
+        config = context.config()
+        extra = [make_source(config, path=log, **keys) for log in logs]
+        if journal:
+            extra.append(make_source(config, journal=True, **keys))
+        return replace(config, sources=(*config.sources, *extra), observe_only=config.observe_only or observe_only)
+
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     logging.basicConfig(level=logging.INFO, handlers=[handler])
-    daemon.run(replace(config, sources=(*config.sources, *extra)), context.places)
+    daemon.run(load_config, context.places)
 
 
 @click.command()
@@ -75,4 +83,16 @@ def dropins(context: Context, directory: Path, firewall: Literal["nftables", "ip
         raise SentinelError(f"cannot write {error.filename}: {error.strerror}") from None
 
 
-COMMANDS = (run, dropins)
+@click.command()
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+@click.pass_context
+def completion(ctx: click.Context, shell: str) -> None:
+    """Print the script that completes commands and options in a shell."""
+    from click.shell_completion import get_completion_class
+
+    kind = get_completion_class(shell)
+    assert kind
+    click.echo(kind(ctx.find_root().command, {}, "sentinel", "_SENTINEL_COMPLETE").source())
+
+
+COMMANDS = (run, dropins, completion)

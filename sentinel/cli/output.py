@@ -1,17 +1,29 @@
 """Printing. Text from outside is never read as markup, and never reaches the terminal as control codes."""
 
+import re
 import sys
 import time
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 
+import click
 import msgspec
 from rich import box
 from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from sentinel.times import duration
+from sentinel.times import UNITS, duration
+
+
+class Duration(click.ParamType[int]):
+    name = "duration"
+
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        text = str(value).replace(" ", "")
+        parts = re.findall(r"(\d+)(\D?)", text) if re.fullmatch(r"(\d{1,9}[wdhms])+|\d{1,9}", text) else []
+        seconds = sum(int(number) * UNITS.get(unit, 1) for number, unit in parts)
+        return seconds or self.fail(f"{value!r} is not a duration, such as 90s, 30m, 2h or 7d", param, ctx)
 
 
 def printable(text: str) -> str:
@@ -74,7 +86,8 @@ def standing(level: int, banned: bool) -> Text:
 
 
 def until(stamp: str) -> str:
-    return f"{stamp} (in {duration(max(datetime.fromisoformat(stamp).timestamp() - time.time(), 0))})"
+    left = max(datetime.fromisoformat(stamp).timestamp() - time.time(), 0)
+    return f"{stamp} (in {duration(left)})" if left < 50 * 52 * UNITS["w"] else "unbanned"
 
 
 def _cell(value: object) -> Text:

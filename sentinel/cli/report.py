@@ -30,7 +30,11 @@ def as_json(outcome: Outcome) -> wire.Json:
 
 def notices(outcome: Outcome) -> list[str]:
     late = f"{outcome.late:,} failures were far out of order and were judged late; check the log's clock and zone"
-    return outcome.intake.notices() + ([late] if outcome.late else [])
+    full = (
+        f"the log has more addresses than capacity.addresses: {outcome.folded:,} were folded into their prefixes, and "
+        "the number of addresses and the worst networks are those up to that point"
+    )
+    return outcome.intake.notices() + [late] * bool(outcome.late) + [full] * outcome.partial
 
 
 def for_people(outcome: Outcome, *, enforce: bool) -> Iterator[RenderableType]:

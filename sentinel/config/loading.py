@@ -17,6 +17,7 @@ from msgspec.structs import asdict, replace
 from sentinel.addresses import Prefix
 from sentinel.config.schema import Config, SourceConfig
 from sentinel.core.allow import AllowList
+from sentinel.core.bans import MANUAL
 from sentinel.core.cdn import CDNS
 from sentinel.core.rules import DEFAULT_WINDOWS, Window
 from sentinel.errors import ConfigError
@@ -43,7 +44,7 @@ def load_config(path: Path) -> Config:
         config = _convert(document, Config)
         for index, text in enumerate(config.allow):
             with _within(f"allow[{index}]"):
-                _check_prefix(text)
+                Prefix.parse_exact(text)
         for index, text in enumerate(config.trusted_proxies):
             with _within(f"trusted_proxies[{index}]"):
                 _check_proxy(text)
@@ -81,18 +82,11 @@ def _parse(path: Path) -> dict[str, Any]:
         raise ConfigError(f"not valid TOML: {error}") from None
 
 
-def _check_prefix(text: str) -> None:
-    prefix = Prefix.parse(text)
-    # A slip such as 192.0.2.7/2 would otherwise exempt a quarter of the internet.
-    if prefix.start != Prefix.parse(text.partition("/")[0]).start:
-        raise ConfigError(f"{text!r} has bits set past its length; write {prefix} if that network is meant")
-
-
 def _check_proxy(text: str) -> None:
     if text.isalpha() and text not in CDNS:
         raise ConfigError(f"{text!r} is neither a prefix nor one of {', '.join(CDNS)}")
     if text not in CDNS:
-        _check_prefix(text)
+        Prefix.parse_exact(text)
 
 
 def checked_source(source: SourceConfig, config: Config, base: Path, at: str) -> SourceConfig:
@@ -131,6 +125,8 @@ def _windows(tables: dict[str, Any]) -> dict[str, Window]:
         key = f"windows.{name}"
         if not re.fullmatch(r"[a-z][a-z0-9_]{0,31}", name):
             raise ConfigError(f"{key}: a window's name is lower-case letters, digits and underscores")
+        if name == MANUAL:
+            raise ConfigError(f"{key}: that name stands for bans by hand")
         table = _convert(table, dict[str, Any], key)
         if name not in windows and table.keys() != set(Window.__struct_fields__):
             needed = ", ".join(Window.__struct_fields__)

@@ -8,7 +8,7 @@ from msgspec import Meta, field
 from sentinel.addresses import Prefix
 from sentinel.core.allow import AllowList
 from sentinel.core.cdn import CDNS
-from sentinel.core.rules import DEFAULT_WINDOWS, Bans, Count, Difficulty, Policy, Rules, Section, Window
+from sentinel.core.rules import DEFAULT_WINDOWS, Bans, Capacity, Count, Difficulty, Policy, Rules, Section, Window
 from sentinel.matching import Stamps, Wrapper, load_filter, parse_zone
 from sentinel.pipeline import Reader
 from sentinel.proxies import Proxies
@@ -16,7 +16,9 @@ from sentinel.proxies import Proxies
 Text = Annotated[str, Meta(min_length=1)]
 
 
-class SourceConfig(Section, frozen=True):
+class SourceConfig(Section, frozen=True, omit_defaults=True):
+    """Its JSON names its checkpoint, so a new key must have a default."""
+
     path: Text | None = None
     journal: bool | tuple[str, ...] = False
     journal_directory: Text | None = None
@@ -35,7 +37,12 @@ class Fail2ban(Section, frozen=True):
     backlog: Count = 10_000
 
 
+class Metrics(Section, frozen=True):
+    port: Annotated[int, Meta(ge=1, le=65_535)] | None = None
+
+
 class Config(Section, frozen=True):
+    observe_only: bool = False
     allow: tuple[str, ...] = ()
     allow_local: bool = True
     trusted_proxies: tuple[str, ...] = ()
@@ -44,11 +51,13 @@ class Config(Section, frozen=True):
     policy: Policy = field(default_factory=Policy)
     difficulty: Difficulty = field(default_factory=Difficulty)
     bans: Bans = field(default_factory=Bans)
+    capacity: Capacity = field(default_factory=Capacity)
     fail2ban: Fail2ban = field(default_factory=Fail2ban)
+    metrics: Metrics = field(default_factory=Metrics)
 
     @property
     def rules(self) -> Rules:
-        return Rules(self.windows, self.policy, self.difficulty, self.bans)
+        return Rules(self.windows, self.policy, self.difficulty, self.bans, self.capacity)
 
     @property
     def proxies(self) -> Proxies:

@@ -45,3 +45,19 @@ def bounds(keys: Keys, width: int) -> tuple[Keys, Keys]:
     """The first and last key of every prefix of that width which holds one of `keys`."""
     firsts = distinct(starts_of(keys, width))
     return firsts, firsts | np.uint64((1 << width) - 1)
+
+
+def among(keys: Keys, chosen: Keys) -> Mask:
+    """Which keys are in the sorted `chosen`."""
+    return np.searchsorted(chosen, keys, "right") > np.searchsorted(chosen, keys)
+
+
+def running_sums(groups: Keys, changes: Ints) -> Ints:
+    """For each change, the sum of its group's changes up to and including it."""
+    order = np.argsort(groups, kind="stable")
+    sums = np.cumsum(changes[order])
+    starts = group_starts(groups[order])
+    before = sums[starts] - changes[order[starts]]
+    result = np.empty_like(sums)
+    result[order] = sums - np.repeat(before, np.diff(starts, append=len(sums)))
+    return result

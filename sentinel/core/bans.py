@@ -9,7 +9,7 @@
 
 import heapq
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, pairwise
 from typing import NamedTuple, TypeAlias
 
@@ -23,6 +23,10 @@ from sentinel.core.rules import FAMILIES, Rules
 
 Slot: TypeAlias = tuple[int, int]
 """A prefix as its first key and its width, which is cheaper to make than a Prefix."""
+
+
+MANUAL = "manual"
+"""Stands for the window in a ban by hand."""
 
 
 class Ban(NamedTuple):
@@ -75,6 +79,27 @@ class BanBook:
             heapq.heappush(self._alarms, (ban.end, slot))
             if slot[1] not in self.widths:
                 self.widths = sorted([*self.widths, slot[1]])
+
+    def forget(self, chosen: Callable[[Ban], object]) -> int:
+        """Lift bans and forget their tiers. Returns how many."""
+        slots = [slot for slot, ban in self._last.items() if chosen(ban)]
+        for slot in slots:
+            del self._last[slot]
+            self.changes += bool(self.live.pop(slot, None))
+        self._alarms = [alarm for alarm in self._alarms if alarm[1] in self._last]
+        heapq.heapify(self._alarms)
+        return len(slots)
+
+    def shed(self) -> int:
+        """Past the cap, forget the least: addresses before networks, low tiers first, and then the oldest."""
+        most = self._rules.capacity.bans
+        if len(self._last) <= most:
+            return 0
+        ranked = sorted(
+            self._last.values(), key=lambda ban: (ban.window == MANUAL, ban.prefix.width, ban.tier, ban.time)
+        )
+        least = {ban for ban in ranked[: -most * 7 // 8] if ban.window != MANUAL}
+        return self.forget(least.__contains__)
 
     def advance(self, now: int) -> None:
         while self._alarms and self._alarms[0][0] <= now:

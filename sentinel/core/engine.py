@@ -4,6 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from sentinel.addresses import Prefix
+from sentinel.core import folds, shedding
 from sentinel.core.allow import AllowList
 from sentinel.core.arrays import Ints, Mask
 from sentinel.core.bans import Ban, BanBook
@@ -16,20 +18,44 @@ from sentinel.core.table import Table
 
 
 class Engine:
-    def __init__(self, rules: Rules, allow: AllowList, version: int = 0) -> None:
+    def __init__(self, rules: Rules, allow: AllowList, *, version: int = 0, enforcing: bool = True) -> None:
         self.rules, self.allow = rules, allow
+        self.folded = self.bans_shed = 0
+        """Addresses and bans that have given way to the caps."""
         self.ledger = Ledger(rules)
         self.book = BanBook(rules)
         self._regions = Regions(self.ledger, rules)
-        self._table = Table(version, self._regions.raised(), {}, self.book.widths, allow, rules)
+        self._table = Table(version, self._regions.raised(), {}, self.book.widths, allow, rules, enforcing)
         self._published_changes = 0
 
-    def restore(self, failures: Iterable[Failures], bans: Iterable[Ban], now: int) -> None:
-        """Take back what was judged before, without judging it again. What is allowed since then is left out."""
-        self.book.record(ban for ban in bans if not self.allow.covering(ban.prefix))
+    def restore(self, failures: Iterable[Failures], bans: Iterable[Ban], now: int) -> bool:
+        """Take back what was judged before, without judging it again. Returns whether any of it had to go."""
+        self.book.record(bans)
+        changed = bool(self.book.forget(lambda ban: self.allow.covering(ban.prefix)))
         self.advance(now)
         for batch in failures:
-            self._add(batch[~self.allow.covers_keys(batch.keys)])
+            allowed = self.allow.covers_keys(batch.keys)
+            self._add(batch[~allowed])
+            changed |= self.shed() or bool(allowed.any())
+        return changed
+
+    def shed(self) -> bool:
+        """Come back within the caps. Returns whether anything had to go."""
+        self.bans_shed += (bans := self.book.shed())
+        if full := shedding.fullness(self.ledger, self.rules) > 1:
+            self.folded += shedding.shed(self.ledger, self.rules)
+            self._regions.touch_all()
+        return full or bool(bans)
+
+    def forget(self, prefix: Prefix) -> None:
+        """Its failures, its bans and their tiers."""
+        self._regions.touch(self.ledger.take(lambda keys: folds.inside(keys, prefix)).keys)
+        self.book.forget(lambda ban: prefix.covers(ban.prefix))
+
+    def set_allow_list(self, allow: AllowList) -> None:
+        self.allow = allow
+        self._regions.touch(self.ledger.take(allow.covers_keys).keys)
+        self.book.forget(lambda ban: allow.covering(ban.prefix))
 
     def advance(self, now: int) -> None:
         self._expire(now)
@@ -57,9 +83,9 @@ class Engine:
         """The judgement as it stands. Its version changes when its content does."""
         old, raised = self._table, self._regions.raised()
         bans_changed = self.book.changes != self._published_changes
-        if bans_changed or raised is not old.raised:
+        if bans_changed or raised is not old.raised or self.allow is not old.allow:
             bans = self.book.live.copy() if bans_changed else old.bans
-            self._table = Table(old.version + 1, raised, bans, self.book.widths, self.allow, self.rules)
+            self._table = Table(old.version + 1, raised, bans, self.book.widths, self.allow, self.rules, old.enforcing)
             self._published_changes = self.book.changes
         return self._table
 

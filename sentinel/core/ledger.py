@@ -6,16 +6,27 @@ then moves on to the next, where its time is rounded more coarsely and it merges
 thus stored once, and handled once for each window.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from sentinel.addresses import IPV4_KEYS, Prefix
-from sentinel.core.arrays import Ints, distinct
+from sentinel.addresses import IPV4_KEYS, RESERVED_KEYS, Prefix
+from sentinel.core.arrays import Ints, Keys, Mask, distinct
 from sentinel.core.failures import Failures
-from sentinel.core.rules import Family, Rules
+from sentinel.core.folds import FIRST_OF_IPV4, inside, is_folded, ranges_of, unfolded
+from sentinel.core.rules import Family, Rules, family_of
 from sentinel.core.tally import Tally
 from sentinel.core.timeline import Timeline
+
+
+class Counts(NamedTuple):
+    """Part of the ledger. Counts have a row for each key and a column for each window."""
+
+    keys: Keys
+    counts: Ints
+    folded: dict[int, tuple[Keys, Ints]]
+    """By width: the prefixes that addresses were folded into, and those counts. Each start is among `keys` too."""
 
 
 class Ledger:
@@ -39,19 +50,49 @@ class Ledger:
 
     def add(self, failures: Failures) -> None:
         """Count failures of any age and in any order, each in the windows that still hold it."""
-        inside: list[Failures] = []
+        windows: list[Failures] = []
         placed = np.zeros(len(failures), np.bool_)
         for timeline in self.timelines:
             held = timeline.leaving_times(failures) > self.now
             timeline.push(failures[held & ~placed])
-            inside.append(failures[held])
+            windows.append(failures[held])
             placed = held
-        self._count(inside, +1)
+        self._count(windows, +1)
+
+    def take(self, chosen: Callable[[Keys], Mask]) -> Failures:
+        """Take out the failures of some keys."""
+        taken = [timeline.take(chosen) for timeline in self.timelines]
+        windows = [Failures.join(taken[: index + 1]) for index in range(len(taken))]
+        self._count(windows, -1)
+        return windows[-1]
+
+    def compact(self) -> None:
+        for timeline in self.timelines:
+            timeline.compact()
+
+    def within(self, firsts: Keys, lasts: Keys, family: Family, width: int) -> Counts:
+        """What lies in these sorted prefixes, which are all `width` wide."""
+        keys, counts = self.tally.within(firsts, lasts)
+        folded = {}
+        if self.tally.sizes(*np.array([[RESERVED_KEYS], [IPV4_KEYS - 1]], np.uint64))[0]:
+            for each in ranges_of(family):
+                if 0 < each.width <= width:
+                    found, sums = self.tally.within(each.keys(firsts), each.keys(lasts))
+                    folded[each.width] = each.starts(found), sums
+            known, keys = keys, distinct(np.concatenate([keys, *(starts for starts, _ in folded.values())]))
+            counts, known_counts = np.zeros((len(keys), counts.shape[1]), np.int64), counts
+            counts[np.searchsorted(keys, known)] = known_counts
+        return Counts(keys, counts, folded)
+
+    def starts(self) -> Keys:
+        """Every address, and the first of every folded prefix, in no order."""
+        return unfolded(self.tally.keys())
 
     def counts(self, prefix: Prefix) -> Ints:
         """The raw count of a prefix in each window."""
         first, last = np.array([[prefix.key], [prefix.last >> 64]], np.uint64)
-        total: Ints = self.tally.within(first, last)[1].sum(axis=0)
+        _, counts, folded = self.within(first, last, family_of(prefix.key), prefix.width)
+        total: Ints = np.concatenate([counts, *(sums for _, sums in folded.values())]).sum(axis=0)
         return total
 
     def totals(self, family: Family) -> list[int]:
@@ -69,10 +110,7 @@ class Ledger:
 
     def history(self, prefix: Prefix) -> list[Failures]:
         """The failures of a prefix, by the shortest window that holds them. Reads every row of the ledger."""
-        return [
-            Failures.join(run[(run.keys >= prefix.key) & (run.keys <= prefix.last >> 64)] for run in timeline.runs)
-            for timeline in self.timelines
-        ]
+        return [Failures.join(run[inside(run.keys, prefix)] for run in timeline.runs) for timeline in self.timelines]
 
     def _count(self, by_window: Sequence[Failures], sign: int) -> None:
         if not any(by_window):
@@ -82,5 +120,7 @@ class Ledger:
         changes = sign * np.stack(columns, axis=1).astype(np.int64)
         before = self.tally.add(keys, changes)
         capped = np.minimum(before + changes, self._caps) - np.minimum(before, self._caps)
-        split = np.searchsorted(keys, np.uint64(IPV4_KEYS))
+        # What was folded has been capped already.
+        capped[is_folded(keys)] = changes[is_folded(keys)]
+        split = np.searchsorted(keys, np.uint64(FIRST_OF_IPV4))
         self._totals += [capped[:split].sum(axis=0), capped[split:].sum(axis=0)]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sentinel.core.arrays import Ints, Keys, bounds, group_starts, starts_of
+from sentinel.core.arrays import Ints, Keys, bounds, running_sums, starts_of
 from sentinel.core.failures import Failures
 from sentinel.core.ledger import Ledger
 from sentinel.core.rules import FAMILIES, Family, Rules
@@ -34,6 +34,10 @@ class _Events(NamedTuple):
     changes: Ints
     arrivals: Ints
     """Which of the events are the batch's own failures, in its order."""
+
+    def after(self, keys: Keys, counts: Ints) -> "_Events":
+        """With counts that stood before any of the events."""
+        return _Events(np.append(keys, self.keys), np.append(counts, self.changes), self.arrivals + len(keys))
 
 
 def find_offences(batch: Failures, clock: Ints, left: Sequence[Failures], ledger: Ledger, rules: Rules) -> Offences:
@@ -59,7 +63,7 @@ def _counts_when_seen(
 ) -> Iterator[tuple[int, Ints]]:
     """For each width that can be banned, the capped counts just after each failure."""
     widths = rules.bans.widths(family)
-    keys, counts = ledger.tally.within(*bounds(batch.keys, widths[-1]))
+    keys, counts, folded = ledger.within(*bounds(batch.keys, widths[-1]), family, widths[-1])
     windows = [
         _events(batch, clock, keys, counts[:, index], left[index], timeline)
         for index, timeline in enumerate(ledger.timelines)
@@ -67,8 +71,11 @@ def _counts_when_seen(
     for width in widths:
         caps = rules.limits(family, width, ledger.totals(family)) if width else rules.caps
         columns = []
+        joining = [folded.pop(narrower) for narrower in list(folded) if narrower <= width]
         for index, events in enumerate(windows):
-            after = _running_sums(starts_of(events.keys, width), events.changes)
+            for starts, sums in joining:
+                events = events.after(starts, sums[:, index])
+            after = running_sums(starts_of(events.keys, width), events.changes)
             columns.append(after[events.arrivals])
             capped = np.minimum(after, caps[index]) - np.minimum(after - events.changes, caps[index])
             windows[index] = events._replace(changes=capped)
@@ -96,14 +103,3 @@ def _events(batch: Failures, clock: Ints, keys: Keys, counts: Ints, left: Failur
     all_keys, changes, moments = (np.concatenate(column) for column in zip(*parts, strict=True))
     order = np.argsort(moments, kind="stable")
     return _Events(all_keys[order], changes[order], np.flatnonzero(order < len(batch)))
-
-
-def _running_sums(groups: Keys, changes: Ints) -> Ints:
-    """For each change, the sum of its group's changes up to and including it."""
-    order = np.argsort(groups, kind="stable")
-    sums = np.cumsum(changes[order])
-    starts = group_starts(groups[order])
-    before = sums[starts] - changes[order[starts]]
-    result = np.empty_like(sums)
-    result[order] = sums - np.repeat(before, np.diff(starts, append=len(sums)))
-    return result

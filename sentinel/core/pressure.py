@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sentinel.core.arrays import Ints, Keys, group_starts, indices_within, starts_of
+from sentinel.core.ledger import Counts
 from sentinel.core.rules import BLOCK, NETWORK, Difficulty, Family, Rules
 
 RAISED = np.dtype([("start", np.uint64), ("difficulty", np.int64), ("width", np.uint8), ("window", np.uint8)])
@@ -31,14 +32,17 @@ class Layer(NamedTuple):
     limits: Ints
 
 
-def layers(keys: Keys, counts: Ints, family: Family, totals: Sequence[int], rules: Rules) -> Iterator[Layer]:
+def layers(region: Counts, family: Family, totals: Sequence[int], rules: Rules) -> Iterator[Layer]:
     """The addresses and then each wider layer, for the sorted keys of whole regions."""
+    keys, counts, folded = region
     yield Layer(0, keys, counts, rules.limits(family, 0, totals))
     counts = np.minimum(counts, rules.caps)
     for width in family.widths:
         keys = starts_of(keys, width)
         groups = group_starts(keys)
         keys, counts = keys[groups], np.add.reduceat(counts, groups)
+        if width in folded:
+            counts[np.searchsorted(keys, folded[width][0])] += folded[width][1]
         limits = rules.limits(family, width, totals)
         yield Layer(width, keys, counts, limits)
         if width in (NETWORK, BLOCK):
@@ -51,9 +55,10 @@ def work(pressure: NDArray[np.float64], difficulty: Difficulty) -> Ints:
     return np.ceil(difficulty.base * factor).astype(np.int64)
 
 
-def judge(keys: Keys, counts: Ints, family: Family, totals: Sequence[int], rules: Rules) -> Raised:
+def judge(region: Counts, family: Family, totals: Sequence[int], rules: Rules) -> Raised:
     """The prefixes that pay more than every prefix around them. The longest match is thus also the worst."""
-    over = [rows for layer in layers(keys, counts, family, totals, rules) if len(rows := _over(layer, rules))]
+    keys = region.keys
+    over = [rows for layer in layers(region, family, totals, rules) if len(rows := _over(layer, rules))]
     inherited = np.zeros(len(keys), np.int64)
     kept = [np.zeros(0, RAISED)]
     for rows in reversed(over):

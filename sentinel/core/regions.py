@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sentinel.core.arrays import Ints, Keys, bounds, distinct, group_starts, indices_within, starts_of
-from sentinel.core.ledger import Ledger
+from sentinel.core.arrays import Keys, bounds, distinct, group_starts, indices_within, starts_of
+from sentinel.core.folds import unfolded
+from sentinel.core.ledger import Counts, Ledger
 from sentinel.core.pressure import RAISED, Raised, judge
 from sentinel.core.rules import FAMILIES, IPV4, Family, Rules
 
@@ -17,13 +18,13 @@ def of_family(keys: Keys, family: Family) -> Keys:
     return keys[family.holds(keys)]
 
 
-def read_regions(ledger: Ledger, keys: Keys, family: Family) -> Iterator[tuple[Keys, Ints]]:
+def read_regions(ledger: Ledger, keys: Keys, family: Family) -> Iterator[Counts]:
     """The keys and counts of the regions that hold `keys`, a few whole regions at a time."""
     firsts, lasts = bounds(keys, family.region)
     groups = group_starts(np.cumsum(ledger.tally.sizes(firsts, lasts)) // _KEYS_AT_ONCE)[1:]
     for some_firsts, some_lasts in zip(np.split(firsts, groups), np.split(lasts, groups), strict=True):
-        found = ledger.tally.within(some_firsts, some_lasts)
-        if len(found[0]):
+        found = ledger.within(some_firsts, some_lasts, family, family.region)
+        if len(found.keys):
             yield found
 
 
@@ -37,20 +38,23 @@ class Regions:
 
     def touch(self, keys: Keys) -> None:
         if len(keys) and not self._everything:
-            self._touched = distinct(np.concatenate([self._touched, starts_of(keys, IPV4.region)]))
+            self._touched = distinct(np.concatenate([self._touched, starts_of(unfolded(keys), IPV4.region)]))
             self._everything = len(self._touched) > _KEYS_AT_ONCE
+
+    def touch_all(self) -> None:
+        self._everything = True
 
     def raised(self) -> Raised:
         """The raised prefixes now. It is the very same array as before if nothing has changed."""
-        if not len(self._touched):
+        if not (len(self._touched) or self._everything):
             return self._raised
         kept, fresh = np.ones(len(self._raised), np.bool_), []
         for family in FAMILIES:
             keys, totals = self._stale(family), self._ledger.totals(family)
             self._totals[family] = totals
             kept[indices_within(self._raised["start"], *bounds(keys, family.region))] = False
-            for region_keys, counts in read_regions(self._ledger, keys, family):
-                fresh.append(judge(region_keys, counts, family, totals, self._rules))
+            for region in read_regions(self._ledger, keys, family):
+                fresh.append(judge(region, family, totals, self._rules))
         self._touched, self._everything = self._touched[:0], False
 
         new = np.concatenate([self._raised[:0], *fresh])
@@ -63,7 +67,7 @@ class Regions:
         """A key of every region that has to be judged again."""
         before, now = self._totals[family], self._ledger.totals(family)
         if self._everything or (before != now and self._limits(family, before) != self._limits(family, now)):
-            return of_family(np.concatenate([self._ledger.tally.keys(), self._raised["start"]]), family)
+            return of_family(np.concatenate([self._ledger.starts(), self._raised["start"]]), family)
         return of_family(self._touched, family)
 
     def _limits(self, family: Family, totals: list[int]) -> list[list[int]]:

@@ -7,9 +7,11 @@ import numpy as np
 from msgspec import Struct
 
 from sentinel.addresses import Prefix
-from sentinel.core.arrays import Ints, Keys, bounds, distinct, group_starts
+from sentinel.core.arrays import Ints, bounds, distinct, group_starts
 from sentinel.core.engine import Engine
 from sentinel.core.failures import Failures
+from sentinel.core.folds import RANGES, range_numbers, unfolded
+from sentinel.core.ledger import Counts
 from sentinel.core.pressure import layers
 from sentinel.core.regions import of_family, read_regions
 from sentinel.core.rules import FAMILIES, family_of
@@ -46,9 +48,9 @@ def explain(engine: Engine, target: Prefix) -> Explanation:
     """Every judged prefix that holds `target`, in every window."""
     rules, family = engine.rules, family_of(target.key)
     totals = engine.ledger.totals(family)
-    region = engine.ledger.tally.within(*bounds(np.array([target.key], np.uint64), family.region))
+    region = engine.ledger.within(*bounds(np.array([target.key], np.uint64), family.region), family, family.region)
     cells: dict[Prefix, dict[str, Cell]] = {}
-    for prefix, capped, limits in _judged(engine, target, *region):
+    for prefix, capped, limits in _judged(engine, target, region):
         raw, ban_limits = engine.ledger.counts(prefix), rules.ban_limits(family, prefix.width, totals)
         bannable = prefix.width in rules.bans.widths(family)
         cells[prefix] = {
@@ -62,12 +64,14 @@ def explain(engine: Engine, target: Prefix) -> Explanation:
 def top(engine: Engine, window: int, widths: Sequence[int], most: int) -> list[Rank]:
     """The prefixes with the most failures in a window. `widths` has one width for each family."""
     ranks: list[Rank] = []
-    everything = engine.ledger.tally.keys()
+    everything = engine.ledger.starts()
     for family, width in zip(FAMILIES, widths, strict=True):
-        for keys, counts in read_regions(engine.ledger, of_family(everything, family), family):
+        for keys, counts, folded in read_regions(engine.ledger, of_family(everything, family), family):
             groups = group_starts(keys >> width)
             failures = np.add.reduceat(counts[:, window], groups)
             addresses = np.add.reduceat(counts[:, window] > 0, groups, dtype=np.int64)
+            for starts, sums in (part for narrower, part in folded.items() if narrower <= width):
+                np.add.at(failures, np.searchsorted(keys[groups] >> width, starts >> width), sums[:, window])
             for row in np.argsort(-failures, kind="stable")[:most]:
                 if failures[row]:
                     prefix = Prefix.around(int(keys[groups[row]]), width)
@@ -75,10 +79,20 @@ def top(engine: Engine, window: int, widths: Sequence[int], most: int) -> list[R
     return sorted(ranks, key=lambda rank: -rank.failures)[:most]
 
 
-def _judged(engine: Engine, target: Prefix, keys: Keys, counts: Ints) -> list[tuple[Prefix, Ints, Ints]]:
+def history(engine: Engine, target: Prefix, window: int) -> tuple[int, int, list[int]]:
+    """The failures of a prefix in each step of a window: when the first step began, their length, and the counts."""
+    timeline, now = engine.ledger.timelines[window], engine.ledger.now
+    rows = Failures.join(engine.ledger.history(target)[: window + 1])
+    first = (now - timeline.seconds) // timeline.step + 1
+    steps = np.maximum(rows.times.astype(np.int64) // timeline.step - first, 0)
+    counts = np.bincount(steps, rows.counts, now // timeline.step - first + 1)
+    return first * timeline.step, timeline.step, counts.astype(np.int64).tolist()
+
+
+def _judged(engine: Engine, target: Prefix, region: Counts) -> list[tuple[Prefix, Ints, Ints]]:
     """The capped counts and the limits of each prefix around the target, given its region's counts."""
     family, found = family_of(target.key), []
-    for layer in layers(keys, counts, family, engine.ledger.totals(family), engine.rules):
+    for layer in layers(region, family, engine.ledger.totals(family), engine.rules):
         if layer.width >= target.width:
             prefix = Prefix.around(target.key, layer.width)
             found.append((prefix, layer.counts[layer.starts == prefix.key].sum(axis=0), layer.limits))
@@ -91,13 +105,19 @@ def _raised_until(engine: Engine, target: Prefix) -> int:
     windows = [Failures.join(history[: index + 1]) for index in range(len(history))]
     leaving = [timeline.leaving_times(rows) for timeline, rows in zip(engine.ledger.timelines, windows, strict=True)]
     keys = distinct(windows[-1].keys)
+    starts, widths = unfolded(keys), np.array([each.width for each in RANGES])[range_numbers(keys)]
+    addresses = distinct(starts)
 
     def clean(now: int) -> bool:
         columns = [
             np.bincount(np.searchsorted(keys, rows.keys), rows.counts * (times > now), len(keys))
             for rows, times in zip(windows, leaving, strict=True)
         ]
-        judged = _judged(engine, target, keys, np.stack(columns, axis=1).astype(np.int64))
+        sums = np.stack(columns, axis=1).astype(np.int64)
+        parts = {width: (starts[widths == width], sums[widths == width]) for width in {0, *widths.tolist()}}
+        counts, (known, known_counts) = np.zeros((len(addresses), len(columns)), np.int64), parts.pop(0)
+        counts[np.searchsorted(addresses, known)] = known_counts
+        judged = _judged(engine, target, Counts(addresses, counts, parts))
         return all((capped <= limits).all() for _, capped, limits in judged)
 
     moments: list[int] = np.unique(np.concatenate(leaving)).tolist()

@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from msgspec import Meta, Struct
 
-from sentinel.addresses import IPV4_KEYS
+from sentinel.addresses import IPV4_KEYS, RESERVED_KEYS
 from sentinel.core.arrays import Ints, Keys, Mask
 
 NETWORK = 8
@@ -33,7 +33,7 @@ class Family(NamedTuple):
         return range(NETWORK, self.region + 1)
 
     def holds(self, keys: Keys) -> Mask:
-        return keys >= IPV4_KEYS if self is IPV4 else keys < IPV4_KEYS
+        return keys >= IPV4_KEYS if self is IPV4 else keys < RESERVED_KEYS
 
 
 IPV6, IPV4 = FAMILIES = (Family(0, 32), Family(1, 24))
@@ -102,6 +102,11 @@ class Bans(Section, frozen=True):
         return min(self.network_tiers, len(self.tiers)) if width else len(self.tiers)
 
 
+class Capacity(Section, frozen=True):
+    addresses: Annotated[int, Meta(ge=1_000, le=1_000_000_000)] = 2_000_000
+    bans: Annotated[int, Meta(ge=100, le=100_000_000)] = 100_000
+
+
 @dataclass(frozen=True)
 class Rules:
     """The settings, and the limits that follow from them. Arrays hold one value for each window."""
@@ -111,6 +116,7 @@ class Rules:
     policy: Policy = field(default_factory=Policy)
     difficulty: Difficulty = field(default_factory=Difficulty)
     bans: Bans = field(default_factory=Bans)
+    capacity: Capacity = field(default_factory=Capacity)
 
     @cached_property
     def names(self) -> list[str]:

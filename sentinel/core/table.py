@@ -39,7 +39,10 @@ class Table:
         ban_widths: Sequence[int],
         allow: AllowList,
         rules: Rules,
+        enforcing: bool = True,
     ) -> None:
+        """Unless `enforcing`, a ban shows only as the highest difficulty."""
+        self.enforcing = enforcing
         self.version, self.raised, self.bans, self.allow, self.rules = version, raised, bans, allow, rules
         self.clean = Verdict(0, rules.difficulty.base, False, None, None)
         self._ban_widths = ban_widths
@@ -103,4 +106,5 @@ class Table:
         return Verdict(level, difficulty, False, Prefix.around(start, width), self.rules.names[window])
 
     def _banned(self, ban: Ban) -> Verdict:
-        return Verdict(self.rules.difficulty.max_level, self.rules.difficulty.ceiling, True, ban.prefix, ban.window)
+        difficulty = self.rules.difficulty
+        return Verdict(difficulty.max_level, difficulty.ceiling, self.enforcing, ban.prefix, ban.window)

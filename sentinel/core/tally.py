@@ -5,6 +5,7 @@ when it reaches a sixteenth of its size. A known key is updated in place, so a b
 O(b log n) and a copy of the small run. A key takes 8 bytes, and 4 more for each window.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,14 +84,26 @@ class Tally:
         """Every key, in no order."""
         return np.concatenate([run.keys[run.counts[:, -1] > 0] for run in (self._base, self._recent)])
 
+    def weighed(self, weights: Sequence[float]) -> tuple[Keys, NDArray[np.float32]]:
+        """Every key, in order, with the largest of its counts after each is multiplied by its window's weight."""
+        self._merge()
+        self._base.keep(self._base.counts[:, -1] > 0)
+        scores = np.zeros(len(self._base.keys), np.float32)
+        for window, weight in enumerate(weights):
+            np.maximum(scores, self._base.counts[:, window].astype(np.float32) * np.float32(weight), out=scores)
+        return self._base.keys, scores
+
     def _tidy(self) -> None:
         gone = len(self._base.keys) + len(self._recent.keys) - self._live
         if gone > self._live // 8:
             for run in (self._base, self._recent):
                 run.keep(run.counts[:, -1] > 0)
         if len(self._recent.keys) > max(_SMALL, len(self._base.keys) // 16):
-            self._base.insert(self._recent.keys, self._recent.counts)
-            self._recent = self._empty()
+            self._merge()
+
+    def _merge(self) -> None:
+        self._base.insert(self._recent.keys, self._recent.counts)
+        self._recent = self._empty()
 
     def _empty(self) -> _Run:
         return _Run(np.zeros(0, np.uint64), np.zeros((0, self._windows), np.uint32))

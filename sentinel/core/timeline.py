@@ -1,10 +1,10 @@
 """The failures that will leave one window next, kept in time order."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sentinel.core.arrays import Ints
+from sentinel.core.arrays import Ints, Keys, Mask
 from sentinel.core.failures import Failures
 
 _STEPS = 60
@@ -53,3 +53,20 @@ class Timeline:
                 kept.append(run)
         self.runs = kept
         return Failures.join(gone)
+
+    def take(self, chosen: Callable[[Keys], Mask]) -> Failures:
+        """Take out the failures of some keys."""
+        taken, kept = [], []
+        while self.runs:
+            run = self.runs.pop(0)
+            rows = chosen(run.keys)
+            taken.append(run[rows])
+            kept.append(run[~rows] if taken[-1] else run)
+        self.runs = [run for run in kept if run]
+        return Failures.join(taken)
+
+    def compact(self) -> None:
+        """Merge the runs that have shrunk."""
+        runs, self.runs = sorted(self.runs, key=len, reverse=True), []
+        while runs:
+            self.push(runs.pop(0))

@@ -1,7 +1,8 @@
 """Sentinel's side of fail2ban: the ban log, the drop-ins that read it, and fail2ban's own settings."""
 
 from sentinel.fail2ban.banlog import BanLog
+from sentinel.fail2ban.control import Control
 from sentinel.fail2ban.files import dropins, shipped
 from sentinel.fail2ban.ignoreip import ignored_prefixes
 
-__all__ = ["BanLog", "dropins", "ignored_prefixes", "shipped"]
+__all__ = ["BanLog", "Control", "dropins", "ignored_prefixes", "shipped"]

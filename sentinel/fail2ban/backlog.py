@@ -5,12 +5,13 @@ from bisect import bisect_left, insort
 from typing import NamedTuple, Self
 
 from sentinel.addresses import Prefix
-from sentinel.core.bans import Ban
+from sentinel.core.bans import MANUAL, Ban
 
 
 class _Ranked(NamedTuple):
-    """A ban behind what makes it bad. Networks rank highest, since one line stops many hosts."""
+    """A ban behind what makes it bad. After the admin's own come networks, since one line stops many hosts."""
 
+    manual: bool
     network: bool
     tier: int
     pressure: float
@@ -19,7 +20,9 @@ class _Ranked(NamedTuple):
 
     @classmethod
     def of(cls, ban: Ban) -> Self:
-        return cls(ban.prefix.width > 0, ban.tier, ban.failures / max(ban.limit, 1), -ban.time, ban)
+        return cls(
+            ban.window == MANUAL, ban.prefix.width > 0, ban.tier, ban.failures / max(ban.limit, 1), -ban.time, ban
+        )
 
 
 class Backlog:
@@ -45,6 +48,9 @@ class Backlog:
     def discard(self, prefix: Prefix) -> None:
         if ranked := self._by_prefix.pop(prefix, None):
             del self._order[bisect_left(self._order, ranked)]
+
+    def bans(self) -> list[Ban]:
+        return [ranked.ban for ranked in self._order]
 
     def worst(self) -> Ban:
         return self._order[-1].ban

@@ -7,7 +7,7 @@ The file is opened by name for each flush that writes, which is all that rotatio
 """
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -31,12 +31,15 @@ class BanLog:
         """Bans that did not fit in the backlog."""
         self.problem: str | None = None
         """Why the file cannot be written, for as long as that is so."""
-        self._rate, self._burst, self._capacity = rate, burst, backlog
+        self.pace(rate, burst, backlog)
         self._waiting = Backlog()
         self._tokens = float(burst)
         self._refilled = 0.0
         with self._noting_problems(), _appending(path):
             pass
+
+    def pace(self, rate: int, burst: int, backlog: int) -> None:
+        self._rate, self._burst, self._capacity = rate, burst, backlog
 
     @property
     def queued(self) -> int:
@@ -49,6 +52,11 @@ class BanLog:
 
     def discard(self, prefix: Prefix) -> None:
         self._waiting.discard(prefix)
+
+    def keep(self, wanted: Callable[[Ban], bool]) -> None:
+        for ban in self._waiting.bans():
+            if not wanted(ban):
+                self.discard(ban.prefix)
 
     def flush(self, now: float, allow: AllowList) -> list[Ban]:
         """Writes what the pace permits. Returns the bans that left the queue: ended, written or dropped."""

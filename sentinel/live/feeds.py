@@ -5,12 +5,14 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 
+import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
 from sentinel.config import Config, SourceConfig
 from sentinel.core.allow import AllowList
 from sentinel.core.failures import Failures
+from sentinel.errors import SentinelError
 from sentinel.matching import Matches
 from sentinel.pipeline import Intake
 from sentinel.sources import Block, Follower, Journal, Source
@@ -40,7 +42,7 @@ class Feed:
         self._patterns = sorted({source.path for source in sources if source.path})
         self._terms = self._settings.journal if isinstance(self._settings.journal, tuple) else ()
         self.name = ", ".join(self._patterns) or " ".join([self._settings.journal_directory or "journal", *self._terms])
-        self.id = f"{self._settings.filter} {self.name}"
+        self.id = msgspec.json.encode(replace(self._settings, path=None)).decode()
         # A log keeps its place when its pattern or its filter's options are edited. Another filter reads it anew.
         self._kind = "journal " * bool(self._terms) + re.sub(r"(?s)\[.*|(?<=^regex):.*", "", self._settings.filter)
         self.reader = config.reader(self._settings, allow)
@@ -62,6 +64,10 @@ class Feed:
                 self._patterns, positions=positions, encoding=self._settings.encoding, wake=self._wake
             )
         self.checkpoint(now)
+
+    @property
+    def busy(self) -> bool:
+        return self._scan is not None
 
     def read(self, now: int) -> Failures | None:
         """The failures of the next block of lines. None when there is none yet."""
@@ -116,6 +122,12 @@ def open_feeds(
         alike.setdefault(replace(source, path=None), []).append(source)
     feeds = [Feed(group, config, allow, wake) for group in alike.values()]
     for feed in feeds:
-        others = {other.id for other in feeds} - {feed.id}
-        feed.open([point for point in saved if point.source not in others], now)
+        # Two feeds may read one file. A new one takes over the places of files that were moved to it.
+        others = {other.id for other in feeds} - {feed.id} if any(point.source == feed.id for point in saved) else ()
+        try:
+            feed.open([point for point in saved if point.source not in others], now)
+        except SentinelError:
+            for opened in feeds[: feeds.index(feed)]:
+                opened.source.close()
+            raise
     return feeds

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from sentinel.addresses import Prefix
+from sentinel.core.allow import AllowList
 from sentinel.core.bans import Ban
 from sentinel.core.engine import Engine
 from sentinel.live.feeds import Feed
@@ -17,30 +19,39 @@ class Keeper:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.problem: str | None = None
+        self.outdated = False
+        """The engine has changed in a way that only a full write records."""
         self._saved: dict[str, Checkpoint] = {}
         self._last_try = self._last_housekeeping = 0
+        self._allow: AllowList | None = None
 
-    def save(self, changes: Changes, engine: Engine, feeds: Sequence[Feed], now: int, *, moved: bool) -> None:
+    def allow_list(self) -> AllowList:
+        """As it stood when the bans were last written. It may have been edited while the daemon was down."""
+        return AllowList(map(Prefix.parse, self.store.fact("allow_list", list[str], [])))
+
+    def save(
+        self, changes: Changes, engine: Engine, feeds: Sequence[Feed], now: int, *, moved: bool, hurry: bool = False
+    ) -> None:
         """`moved` says that a source has yielded lines since the last call."""
-        if self.problem and abs(now - self._last_try) < _RETRY:
+        if self.problem and abs(now - self._last_try) < _RETRY and not hurry:
             return
         self._last_try = now
-        longest = engine.rules.lengths[-1]
-        housekeeping = abs(now - self._last_housekeeping) >= min(_HOUSEKEEPING, longest // 60)
-        if self.problem:
-            saved_bans = set(self.store.bans())
-            changes = Changes(engine.ledger.rows(), [ban for ban in engine.book.remembered() if ban not in saved_bans])
-        if moved or housekeeping or self.problem:
+        housekeeping = abs(now - self._last_housekeeping) >= min(_HOUSEKEEPING, engine.rules.lengths[-1] // 60)
+        if self.outdated:
+            changes = Changes(engine.ledger.rows(), engine.book.remembered(), whole=True)
+        if moved or housekeeping or self.outdated:
             checkpoints = (feed.checkpoint(now) for feed in feeds)
             changes.checkpoints = [point for point in checkpoints if point != self._saved.get(point.source)]
+        if engine.allow is not self._allow:
+            changes.facts["allow_list"] = list(map(str, engine.allow.prefixes))
         try:
-            if changes or self.problem:
-                self.store.save(changes, now, replace_failures=bool(self.problem))
+            if changes:
+                self.store.save(changes, now)
                 self._saved |= {point.source: point for point in changes.checkpoints}
             if housekeeping:
                 self.store.expire(now, [feed.id for feed in feeds])
                 self._last_housekeeping = now
-            self.problem = None
+            self.problem, self.outdated, self._allow = None, False, engine.allow
         except StorageError as error:
             self._fail(error)
 
@@ -53,3 +64,4 @@ class Keeper:
 
     def _fail(self, error: StorageError) -> None:
         self.problem = f"{error}; judging goes on in memory, and is saved as soon as writing works again"
+        self.outdated = True

@@ -1,8 +1,7 @@
 """One turn of the live pipeline: read, judge, save, publish, write bans. All of it runs in the worker's thread."""
 
-import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,18 +9,17 @@ import numpy as np
 from sentinel.addresses import Address
 from sentinel.config import Config, allowed_here
 from sentinel.core.allow import AllowList
-from sentinel.core.bans import Ban
+from sentinel.core.bans import MANUAL, Ban
 from sentinel.core.engine import Engine
 from sentinel.core.failures import Failures
-from sentinel.fail2ban import BanLog
+from sentinel.core.orders import Order
+from sentinel.live.enforcer import Enforcer
 from sentinel.live.feeds import open_feeds
 from sentinel.live.keeper import Keeper
 from sentinel.pipeline import to_failures
 from sentinel.places import Places
 from sentinel.storage import Changes, Store
-from sentinel.times import duration
-
-log = logging.getLogger(__name__)
+from sentinel.times import duration, rfc3339
 
 _READING_TIME = 0.05
 """Seconds of reading in one turn, so that a long backlog holds up neither new lines nor requests."""
@@ -29,29 +27,40 @@ _READING_TIME = 0.05
 _JUDGING_SHARE = 0.2
 """While there is a backlog, at most this share of the time goes into publishing the table."""
 
-_BANS_LOGGED = 10
+_LOOK_AROUND = 60
+"""Seconds between looks at the machine's own addresses and at fail2ban's `ignoreip`."""
+
+_STEP_BACK, _LEAP = 60, 1_800
+"""Changes of the clock from which on it counts as having jumped."""
 
 
 class Service:
     def __init__(self, config: Config, places: Places, wake: Callable[[], None], now: int) -> None:
-        self.config, self.started = config, now
-        self.reported = self.bans_made = 0
-        rules = config.rules
-        prefixes, self._allow_notices = allowed_here(config)
-        store = Store(places.state, rules.lengths, now)
-        self.keeper = Keeper(store)
-        # Versions start from the clock, so that a client's ETag from before a restart never matches by chance.
-        self.engine = Engine(rules, AllowList(prefixes), version=time.time_ns() // 1000)
-        self.engine.restore(store.failures(), store.bans(), now)
-        self.table = self.engine.table()
-        pacing = config.fail2ban
-        self.ban_log = BanLog(places.ban_log, rate=pacing.rate, burst=pacing.burst, backlog=pacing.backlog)
-        self.ban_log.add(store.bans(only_queued=True))
-        self.feeds = open_feeds(config, store.checkpoints(), self.engine.allow, wake, now)
+        self.config, self.started, self.now = config, now, now
+        self.reported = 0
+        self.config_problem: str | None = None
+        self._wake, self._looked_around = wake, now
+        self._jump: str | None = None
         self._next_publication = 0.0
+        self.keeper = Keeper(store := Store(places.state, config.rules.lengths, now))
+        self.enforcer = Enforcer(config, places)
+        # Versions start from the clock, so that a client's ETag from before a restart never matches by chance.
+        self.engine = Engine(config.rules, self._allow_list(), version=time.time_ns() // 1000)
+        ahead = store.fact("saved", int, now) - now
+        self._rebuild(store.failures(), store.bans(), back=ahead if ahead > _STEP_BACK else 0)
+        # These may end before their jail's time does.
+        live = self.engine.book.live.values()
+        self.enforcer.lift_at_end(ban for ban in live if ban.window == MANUAL or self.engine.allow.touches(ban.prefix))
+        self.enforcer.resend(ban for ban in store.bans(only_queued=True) if ban.end > now)
+        self.enforcer.allow_changed(self.keeper.allow_list(), self.engine, now)
+        self.feeds = open_feeds(config, store.checkpoints(), self.engine.allow, wake, now)
 
     def turn(self, now: int, reported: Sequence[Address] = ()) -> bool:
         """Returns whether more lines may be waiting."""
+        now = self._set_clock(now)
+        if abs(now - self._looked_around) >= _LOOK_AROUND:
+            self._looked_around = now
+            self._update_allow_list()
         batches, backlog = self._read(now)
         posted = to_failures([now] * len(reported), reported, [1] * len(reported), self.engine.allow)
         self.reported += posted.total
@@ -59,23 +68,67 @@ class Service:
         # A stamp from the future would stay in the windows for longer than they last.
         batch = replace(batch, times=np.minimum(batch.times, np.uint32(now)))
         bans = self.engine.feed(batch, now)
+        self.keeper.outdated |= self.engine.shed()
         self.keeper.save(Changes([batch], bans), self.engine, self.feeds, now, moved=bool(batches))
         if reported or bans or not backlog or time.monotonic() >= self._next_publication:
             self._publish()
-        self._emit(bans, now)
+        self.keeper.settle(self.enforcer.turn(bans, self.engine, now))
         return backlog
+
+    def obey(self, order: Order) -> None:
+        """Raises StorageError, and changes nothing, if the order cannot be made to last."""
+        bans = [order.ban(self.engine.rules)] if order.action == "ban" else []
+        self.keeper.store.save(Changes(bans=bans, orders=[order]), self.now)
+        if order.action == "ban":
+            self.engine.book.record(bans)
+            self.enforcer.resend(bans)
+        elif order.action == "unban":
+            self.engine.forget(order.prefix)
+            self.enforcer.withdraw(self.engine, self.now)
+            self.keeper.outdated = True
+        else:
+            self._update_allow_list()
+        self._settle()
+
+    def reload(self, config: Config) -> None:
+        """Raises SentinelError, and changes nothing, if a source cannot be opened."""
+        checkpoints = [feed.checkpoint(self.now) for feed in self.feeds]
+        current = {point.source for point in checkpoints}
+        checkpoints += [point for point in self.keeper.store.checkpoints() if point.source not in current]
+        feeds = open_feeds(config, checkpoints, self.engine.allow, self._wake, self.now)
+        self.keeper.save(Changes(), self.engine, self.feeds, self.now, moved=True)
+        intakes = {feed.id: feed.reader.intake for feed in self.feeds if not feed.busy}
+        for feed in self.feeds:
+            feed.source.close()
+        for feed in feeds:
+            feed.reader.intake = intakes.get(feed.id, feed.reader.intake)
+        old, self.config, self.feeds, self.config_problem = self.config, config, feeds, None
+        self.enforcer.configure(config)
+        if (config.rules, config.observe_only) != (old.rules, old.observe_only):
+            self.keeper.store.set_windows(config.rules.lengths)
+            self._rebuild(self.engine.ledger.rows(), self.engine.book.remembered())
+            self.enforcer.withdraw(self.engine, self.now)
+            self.keeper.outdated = True
+        if old.observe_only:
+            self.enforcer.resend(self.engine.book.live.values())
+        self._update_allow_list()
+        self._settle()
 
     def notices(self) -> list[str]:
         """What the admin should know, apart from the troubles of single sources."""
-        found = [*self._allow_notices, *self.keeper.store.notices, self.keeper.problem, self.ban_log.problem]
-        if self.ban_log.dropped:
-            found.append(
-                f"{self.ban_log.dropped:,} bans did not fit the backlog; the table has them, fail2ban does not"
-            )
+        ban_log, engine = self.enforcer.ban_log, self.engine
+        found = [self.config_problem, self._jump, *self._allow_notices, *self.keeper.store.notices]
+        found += [self.keeper.problem, ban_log.problem]
+        for number, text in [
+            (ban_log.dropped, "bans did not fit the backlog; the table has them, fail2ban does not"),
+            (engine.folded, "addresses were folded into their prefixes, to stay within capacity.addresses"),
+            (engine.bans_shed, "of the least bans were forgotten, to stay within capacity.bans"),
+        ]:
+            found.append(f"{number:,} {text}" if number else None)
         return [notice for notice in found if notice]
 
-    def close(self, now: int) -> None:
-        self.keeper.save(Changes(), self.engine, self.feeds, now, moved=True)
+    def close(self) -> None:
+        self.keeper.save(Changes(), self.engine, self.feeds, self.now, moved=True, hurry=True)
         for feed in self.feeds:
             feed.source.close()
         self.keeper.store.close()
@@ -94,17 +147,50 @@ class Service:
         self.table = self.engine.table()
         self._next_publication = began + (time.monotonic() - began) / _JUDGING_SHARE
 
-    def _emit(self, bans: Sequence[Ban], now: int) -> None:
-        self.bans_made += len(bans)
-        self.ban_log.add(bans)
-        self.keeper.settle(self.ban_log.flush(now, self.engine.allow))
-        for ban in bans[:_BANS_LOGGED]:
-            # The daemon's own log may be kept for years, so it names no address.
-            kind = f"a /{ban.prefix.length}" if ban.prefix.width else "an address"
-            log.info(
-                "banned %s for %s: %d failures in the %s",
-                kind,
-                duration(ban.seconds),
-                ban.failures,
-                ban.window,
+    def _settle(self) -> None:
+        """Make a change lasting and visible before it is confirmed."""
+        self.keeper.save(Changes(), self.engine, self.feeds, self.now, moved=True, hurry=True)
+        self._publish()
+        self.keeper.settle(self.enforcer.turn([], self.engine, self.now))
+
+    def _set_clock(self, now: int) -> int:
+        """A small step back is waited out."""
+        step, self.now = now - self.now, now if now < self.now - _STEP_BACK else max(now, self.now)
+        if step < -_STEP_BACK:
+            self._rebuild(self.engine.ledger.rows(), self.engine.book.remembered(), back=-step)
+        elif step > _LEAP:
+            self._jump = (
+                f"the clock jumped {duration(step)} ahead at {rfc3339(now)}, or the machine slept; "
+                "failures and bans have aged by that much"
             )
+        return self.now
+
+    def _rebuild(self, failures: Iterable[Failures], bans: Iterable[Ban], back: int = 0) -> None:
+        """Judge what is known anew, under the current config. `back` is how far the clock was set back."""
+        if back:
+            failures = (replace(rows, times=np.maximum(rows.times, back) - np.uint32(back)) for rows in failures)
+            bans = (ban._replace(time=ban.time - back) for ban in bans)
+            self._jump = (
+                f"the clock jumped {duration(back)} back at {rfc3339(self.now)}; failures and bans keep their age"
+            )
+        version, enforcing = self.engine.table().version + 1, not self.config.observe_only
+        self.engine = Engine(self.config.rules, self.engine.allow, version=version, enforcing=enforcing)
+        self.keeper.outdated |= self.engine.restore(failures, bans, self.now) or bool(back)
+        if back:
+            # fail2ban would hold its bans until the clock has caught up.
+            self.enforcer.withdraw(self.engine, self.now)
+            self.enforcer.lift_at_end(self.engine.book.live.values())
+        self._publish()
+
+    def _allow_list(self) -> AllowList:
+        prefixes, self._allow_notices = allowed_here(self.config)
+        return AllowList([*prefixes, *self.keeper.store.allows()])
+
+    def _update_allow_list(self) -> None:
+        before, allow = self.engine.allow, self._allow_list()
+        if allow.prefixes != before.prefixes:
+            self.engine.set_allow_list(allow)
+            self.enforcer.allow_changed(before, self.engine, self.now)
+            self.keeper.outdated = True
+        for feed in self.feeds:
+            feed.reader.allow = self.engine.allow

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from sentinel.addresses import Address
 from sentinel.config import Config
 from sentinel.core.table import Table
+from sentinel.errors import SentinelError
 from sentinel.live.service import Service
 from sentinel.places import Places
 
@@ -31,17 +32,23 @@ class Overloaded(Exception):
 
 
 class Worker:
-    def __init__(self, config: Config, places: Places) -> None:
+    def __init__(self, load_config: Callable[[], Config], places: Places) -> None:
+        self.turns = 0
+        self._load_config = load_config
         self._woken, self._asked = threading.Event(), threading.Event()
         self._reports: deque[tuple[Address, Future[None]]] = deque()
         self._calls: deque[tuple[Callable[[Service], Any], Future[Any]]] = deque()
         self._stopping = False
         self._logged: set[str] = set()
-        self._service = Service(config, places, self._woken.set, int(time.time()))
+        self._service = Service(load_config(), places, self._woken.set, int(time.time()))
 
     @property
     def table(self) -> Table:
         return self._service.table
+
+    @property
+    def config(self) -> Config:
+        return self._service.config
 
     def report(self, address: Address) -> Future[None]:
         """Count a failure. The future is done when the table shows it."""
@@ -55,6 +62,10 @@ class Worker:
         self._enqueue(self._calls, (function, future))
         return future
 
+    def reload(self) -> Future[list[str]]:
+        """The future has what must wait for a restart, or the error that kept the old config running."""
+        return self.call(self._reload)
+
     def stop(self) -> None:
         self._stopping = True
         self._hurry()
@@ -67,13 +78,14 @@ class Worker:
                 self._asked.clear()
                 table = self.table
                 backlog = self._turn()
+                self.turns += 1
                 if self.table is not table:
                     published()
                 if not backlog and not self._asked.wait(_PAUSE):
                     # Windows slide and bans end on whole seconds.
                     self._woken.wait(1 - time.time() % 1)
         finally:
-            self._service.close(int(time.time()))
+            self._service.close()
 
     def _turn(self) -> bool:
         reports = [self._reports.popleft() for _ in range(len(self._reports))]
@@ -90,6 +102,16 @@ class Worker:
                     future.set_exception(error)
         self._log_notices()
         return backlog
+
+    def _reload(self, service: Service) -> list[str]:
+        old = service.config
+        try:
+            service.reload(self._load_config())
+        except SentinelError as error:
+            service.config_problem = f"the config was not reloaded, and the old one stays: {error}"
+            raise
+        log.info("reloaded the config")
+        return ["a change of [metrics] takes effect at the next start"] * (old.metrics != service.config.metrics)
 
     def _log_notices(self) -> None:
         """Each one once for as long as it lasts, however its figures change."""

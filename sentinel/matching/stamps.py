@@ -45,14 +45,14 @@ class Stamps:
     def __init__(self, zone: tzinfo | None = None, *, continuous: bool = False) -> None:
         """`continuous` lets a stamp take its year from the one before, so that an archive can span years."""
         self._zone, self._continuous = zone, continuous
-        self._now = self._last = 0
+        self.now = self._last = 0
         self._second_pass = -1
         self._hour: bytes | None = None
         self._hour_start = 0
 
     def set_now(self, now: int) -> None:
-        if now != self._now:
-            self._now, self._hour = now, None
+        if now != self.now:
+            self.now, self._hour = now, None
 
     def copy(self) -> "Stamps":
         """For reading stamps out of turn."""
@@ -108,7 +108,7 @@ class Stamps:
             return None
         first, again = passes
         if again > first and (
-            self._last == self._second_pass or first < self._last - _DISORDER or abs(again - self._now) < _DISORDER
+            self._last == self._second_pass or first < self._last - _DISORDER or abs(again - self.now) < _DISORDER
         ):
             self._second_pass = again
             return self.accept(again)
@@ -154,10 +154,10 @@ class Stamps:
             for year in (previous, previous + 1):
                 if (passes := self._passes(year, rest, zone)) and -2 * _DAY < passes[0] - self._last < 60 * _DAY:
                     return year
-        current = datetime.fromtimestamp(self._now + _DAY, self._zone).year
+        current = datetime.fromtimestamp(self.now + _DAY, self._zone).year
         # 29 February may lie eight years back.
         for year in range(current, current - 9, -1):
-            if (passes := self._passes(year, rest, zone)) and passes[0] <= self._now + _DAY:
+            if (passes := self._passes(year, rest, zone)) and passes[0] <= self.now + _DAY:
                 return year
         return None
 

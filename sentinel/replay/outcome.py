@@ -34,6 +34,9 @@ class Outcome:
     successes: set[Address] = field(default_factory=set)
     tally: Tally = field(default_factory=lambda: Tally(1))
     """Every failure of the log, however old."""
+    partial: bool = False
+    """The tally stopped at the cap on addresses."""
+    folded: int = 0
 
     def locked_out(self) -> list[Address]:
         """Addresses that logged in at some time and were banned at some time."""
@@ -68,13 +71,17 @@ def replay(archive: Archive, rules: Rules, *, enforce: bool) -> Outcome:
         clock = np.maximum(np.maximum.accumulate(batch.times), engine.ledger.now)
         outcome.late += batch[clock - batch.times > rules.lengths[0]].total
         bans, stopped = engine.replay(batch, enforce=enforce)
+        engine.shed()
         outcome.bans += bans
         outcome.stopped += batch[stopped].total
         earliest = int(batch.times.min())
         outcome.first, outcome.last = min(outcome.first or earliest, earliest), engine.ledger.now
-        keys = distinct(batch.keys)
-        outcome.tally.add(keys, np.bincount(np.searchsorted(keys, batch.keys), batch.counts).astype(np.int64)[:, None])
-    outcome.table = engine.table()
+        outcome.partial |= len(outcome.tally) >= rules.capacity.addresses
+        if not outcome.partial:
+            keys = distinct(batch.keys)
+            counts = np.bincount(np.searchsorted(keys, batch.keys), batch.counts).astype(np.int64)
+            outcome.tally.add(keys, counts[:, None])
+    outcome.table, outcome.folded = engine.table(), engine.folded
     return outcome
 
 

@@ -2,7 +2,18 @@
 
 from sentinel.server.admin import admin_app
 from sentinel.server.api import api_app
+from sentinel.server.connections import raise_file_limit
 from sentinel.server.feed import TableFeed
-from sentinel.server.sockets import serve
+from sentinel.server.metrics import metrics_app
+from sentinel.server.sockets import loopback_listener, serve, unix_listener
 
-__all__ = ["TableFeed", "admin_app", "api_app", "serve"]
+__all__ = [
+    "TableFeed",
+    "admin_app",
+    "api_app",
+    "loopback_listener",
+    "metrics_app",
+    "raise_file_limit",
+    "serve",
+    "unix_listener",
+]

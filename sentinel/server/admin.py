@@ -11,6 +11,8 @@ from sentinel.core.rules import family_of
 from sentinel.live import Service, Worker
 from sentinel.server import http, views
 from sentinel.server.feed import TableFeed
+from sentinel.server.metrics import metrics_route
+from sentinel.server.orders import orders_route
 
 _TOP_WIDTHS = {"address": (0, 0), "network": (16, 8), "block": (32, 16)}
 """For IPv6 and IPv4."""
@@ -19,6 +21,10 @@ _TOP_WIDTHS = {"address": (0, 0), "network": (16, 8), "block": (32, 16)}
 def admin_app(worker: Worker, feed: TableFeed) -> web.Application:
     async def ask(view: Callable[[Service], wire.Json]) -> web.Response:
         return http.json(await asyncio.wrap_future(worker.call(view)))
+
+    def chosen_window(request: web.Request) -> str:
+        names = worker.table.rules.names
+        return _choice(request, "window", names, "day" if "day" in names else names[-1])
 
     async def status(request: web.Request) -> web.Response:
         return await ask(views.status)
@@ -32,8 +38,7 @@ def admin_app(worker: Worker, feed: TableFeed) -> web.Application:
         return await ask(lambda service: views.explain(service, target))
 
     async def top(request: web.Request) -> web.Response:
-        names = worker.table.rules.names
-        window = _choice(request, "window", names, "day" if "day" in names else names[-1])
+        window = chosen_window(request)
         widths = _TOP_WIDTHS[_choice(request, "by", list(_TOP_WIDTHS), "network")]
         most = http.number(request, "limit", 20, 1000)
         return await ask(lambda service: views.top(service, window, widths, most))
@@ -41,15 +46,37 @@ def admin_app(worker: Worker, feed: TableFeed) -> web.Application:
     async def bans(request: web.Request) -> web.Response:
         return http.json(await asyncio.to_thread(views.bans, worker.table))
 
+    async def history(request: web.Request) -> web.Response:
+        target, window = _target(request.query.get("target", "")), chosen_window(request)
+        return await ask(lambda service: views.history(service, target, window))
+
+    async def allowed(request: web.Request) -> web.Response:
+        return await ask(views.allowed)
+
+    async def audit(request: web.Request) -> web.Response:
+        most = http.number(request, "limit", 50, 10_000)
+        return await ask(lambda service: views.audit(service, most))
+
+    async def enforced(request: web.Request) -> web.Response:
+        return http.json(await asyncio.to_thread(views.enforced, worker.table, worker.config))
+
+    async def reload(request: web.Request) -> web.Response:
+        return http.json({"notices": await asyncio.wrap_future(worker.reload())})
+
     routes = {
         "status": status,
         "counts": counts,
         "explain": explain,
         "top": top,
         "bans": bans,
+        "history": history,
+        "allowed": allowed,
+        "audit": audit,
+        "enforced": enforced,
         "table": feed.get,
     }
-    return http.application(web.get(f"/v1/{name}", handler) for name, handler in routes.items())
+    reading = [web.get(f"/v1/{name}", handler) for name, handler in routes.items()]
+    return http.application([*reading, metrics_route(worker), orders_route(worker), web.post("/v1/reload", reload)])
 
 
 def _target(text: str) -> Prefix:

@@ -6,10 +6,14 @@ from typing import TypeVar
 
 import msgspec
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from sentinel.addresses import Address, parse_address
+from sentinel.errors import ConfigError
 from sentinel.live import Overloaded
+from sentinel.server.connections import Connection
+from sentinel.storage import StorageError
 
 log = logging.getLogger(__name__)
 
@@ -36,11 +40,9 @@ def json(value: object, status: int = 200) -> web.Response:
 
 
 async def body(request: web.Request, kind: type[T]) -> T:
-    if (request.content_length or 0) > MAX_BODY:
-        raise Refusal(413, "body_too_large", f"a body may have at most {MAX_BODY} bytes")
     try:
         return msgspec.json.decode(await request.read(), type=kind)
-    except (ValueError, msgspec.DecodeError, RecursionError, web.RequestPayloadError) as error:
+    except (ValueError, msgspec.DecodeError, RecursionError) as error:
         raise Refusal(400, "invalid_body", f"the body is not the JSON that this route takes: {error}") from None
 
 
@@ -63,10 +65,19 @@ def number(request: web.Request, name: str, default: int, most: int) -> int:
 
 @web.middleware
 async def _errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    connection = request.protocol
+    assert isinstance(connection, Connection)
     try:
+        if request.body_exists:
+            await _receive_body(request)
+        connection.move(connection.all.served)
         return await handler(request)
     except Refusal as refusal:
         return _error(refusal.status, refusal.code, refusal.message)
+    except ConfigError as error:
+        return _error(400, "invalid_config", str(error))
+    except StorageError as error:
+        return _error(503, "storage_failed", str(error))
     except Overloaded:
         response = _error(503, "overloaded", "too many requests are waiting; try again shortly")
         response.headers["Retry-After"] = "1"
@@ -79,6 +90,17 @@ async def _errors(request: web.Request, handler: Handler) -> web.StreamResponse:
     except Exception:
         log.exception("a request failed")
         return _error(500, "internal_error", "the daemon's log has the cause")
+    finally:
+        connection.move(connection.all.idle)
+
+
+async def _receive_body(request: web.Request) -> None:
+    if (request.content_length or 0) > MAX_BODY:
+        raise Refusal(413, "body_too_large", f"a body may have at most {MAX_BODY} bytes")
+    try:
+        await request.read()
+    except (web.RequestPayloadError, HttpProcessingError, OSError):
+        raise Refusal(400, "invalid_body", "the body is cut short or badly encoded") from None
 
 
 def _error(status: int, code: str, message: str) -> web.Response:

@@ -1,45 +1,74 @@
-"""Listening on a Unix socket."""
+"""Listening on a socket."""
 
+import asyncio
 import os
 import socket
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
 from aiohttp import web
 
 from sentinel.errors import SentinelError
+from sentinel.server.connections import Connection, Connections
 
 _BACKLOG = 4096
+_GRACE = 0.5
+"""Seconds that a client which has connected gets to ask, when the daemon stops."""
 
 
 @asynccontextmanager
-async def serve(app: web.Application, path: Path, mode: int) -> AsyncIterator[None]:
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, handler_cancellation=True, auto_decompress=False)
+async def serve(app: web.Application, listener: socket.socket) -> AsyncIterator[None]:
+    runner = web.AppRunner(app, shutdown_timeout=1, handler_cancellation=True)
     await runner.setup()
+    routes = runner.server
+    assert routes
+    loop, connections = asyncio.get_running_loop(), Connections()
+    # As a plain server, since asyncio removes the file of a Unix one on closing, even if it is systemd's.
+    server = await loop.create_server(lambda: Connection(routes, connections), sock=listener, backlog=_BACKLOG)
     try:
-        await web.SockSite(runner, _bind(path, mode), backlog=_BACKLOG).start()
-        try:
-            yield
-        finally:
-            path.unlink(missing_ok=True)
+        yield
     finally:
+        server.close()
+        deadline = loop.time() + _GRACE
+        await asyncio.sleep(0.01)
+        while connections.asking and loop.time() < deadline:
+            await asyncio.sleep(0.01)
         await runner.cleanup()
 
 
-def _bind(path: Path, mode: int) -> socket.socket:
-    listener = socket.socket(socket.AF_UNIX)
+@contextmanager
+def unix_listener(path: Path, mode: int) -> Iterator[socket.socket]:
+    with socket.socket(socket.AF_UNIX) as listener:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _remove_stale(path)
+            # Set before binding too, so that the file is never more open than it should be.
+            os.fchmod(listener.fileno(), mode)
+            listener.bind(str(path))
+            path.chmod(mode)
+        except OSError as error:
+            cause = error.strerror or "a socket's path may have at most 107 bytes"
+            raise SentinelError(f"cannot listen on {path}: {cause}") from None
+        try:
+            yield listener
+        finally:
+            path.unlink(missing_ok=True)
+
+
+def loopback_listener(port: int) -> socket.socket:
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        # The daemon holds the lock on its state by now, so a socket here is left from one that was killed.
-        if path.is_socket():
-            path.unlink()
-        # Set before binding too, so that the file is never more open than it should be.
-        os.fchmod(listener.fileno(), mode)
-        listener.bind(str(path))
-        path.chmod(mode)
+        return socket.create_server(("127.0.0.1", port))
     except OSError as error:
-        listener.close()
-        cause = error.strerror or "a socket's path may have at most 107 bytes"
-        raise SentinelError(f"cannot listen on {path}: {cause}") from None
-    return listener
+        raise SentinelError(f"cannot listen on 127.0.0.1:{port}: {os.strerror(error.errno or 0)}") from None
+
+
+def _remove_stale(path: Path) -> None:
+    if path.is_socket():
+        with socket.socket(socket.AF_UNIX) as probe:
+            probe.setblocking(False)
+            if probe.connect_ex(str(path)) == 0:
+                raise SentinelError(
+                    f"something else listens on {path}; if it is systemd, use `systemctl start sentinel`"
+                )
+        path.unlink()

@@ -6,29 +6,41 @@ from msgspec.structs import asdict
 
 from sentinel import __version__, wire
 from sentinel.addresses import Prefix
+from sentinel.config import Config
 from sentinel.core import reports
+from sentinel.core.orders import FOREVER
 from sentinel.core.table import Table
-from sentinel.live import Service
+from sentinel.live import FeedStatus, Service
 from sentinel.times import rfc3339
 from sentinel.wire import Json
 
 
 def status(service: Service) -> Json:
     feeds = [feed.status() for feed in service.feeds]
-    table, ban_log = service.engine.table(), service.ban_log
+    table, ban_log = service.table, service.enforcer.ban_log
     return {
         "version": __version__,
         "started": rfc3339(service.started),
+        "time": rfc3339(service.now),
+        "observe_only": service.config.observe_only,
         "lines": sum(feed.intake.lines for feed in feeds),
         "failures": sum(feed.intake.failures for feed in feeds) + service.reported,
         "reported": service.reported,
         "addresses": len(service.engine.ledger.tally),
+        "folded": service.engine.folded,
         "raised": len(table.raised),
         "banned": len(table.bans),
+        "bans_made": service.enforcer.bans_made,
         "ban_log": {"written": ban_log.written, "queued": ban_log.queued, "dropped": ban_log.dropped},
-        "sources": [{k: v for k, v in asdict(feed).items() if k != "intake"} | asdict(feed.intake) for feed in feeds],
+        "sources": list(map(_source, feeds)),
         "notices": service.notices(),
     }
+
+
+def _source(feed: FeedStatus) -> Json:
+    fields, last = asdict(feed) | asdict(feed.intake), feed.intake.last_failure
+    del fields["intake"], fields["bare_returns"]
+    return fields | {"last_failure": last and rfc3339(last)}
 
 
 def counts(service: Service, key: int) -> Json:
@@ -62,3 +74,37 @@ def top(service: Service, window: str, widths: Sequence[int], most: int) -> Json
 
 def bans(table: Table) -> Json:
     return {"bans": [wire.ban(ban) for ban in sorted(table.bans.values(), key=lambda ban: (ban.time, ban.prefix))]}
+
+
+def history(service: Service, target: Prefix, window: str) -> Json:
+    target = Prefix.around(target.key, target.width)
+    start, step, counts = reports.history(service.engine, target, service.engine.rules.names.index(window))
+    return {"prefix": str(target), "window": window, "start": rfc3339(start), "step": step, "counts": counts}
+
+
+def allowed(service: Service) -> Json:
+    by_hand = set(service.keeper.store.allows())
+    prefixes = sorted(by_hand.union(service.engine.allow.prefixes))
+    return {"allowed": [{"prefix": str(prefix), "by_hand": prefix in by_hand} for prefix in prefixes]}
+
+
+def audit(service: Service, most: int) -> Json:
+    return {
+        "audit": [
+            {
+                "time": rfc3339(time),
+                "by": by,
+                "action": action,
+                "prefix": prefix,
+                "seconds": seconds % FOREVER or None,
+                "reason": reason,
+            }
+            for time, action, prefix, seconds, by, reason in service.keeper.store.audit(most)
+        ]
+    }
+
+
+def enforced(table: Table, config: Config) -> Json:
+    """What should be in the jails."""
+    pieces = (piece for ban in table.bans.values() for piece in table.allow.cut(ban.prefix) if table.enforcing)
+    return {"config_dir": config.fail2ban.config_dir, "prefixes": list(map(str, pieces))}

@@ -25,7 +25,7 @@ _ATTEMPTS = 4
 
 def load_binding() -> Any:
     try:
-        from systemd import journal  # type: ignore[import-untyped, import-not-found, unused-ignore]
+        from systemd import journal  # type: ignore[attr-defined, unused-ignore]
     except ImportError:
         raise ConfigError(
             "reading the journal needs systemd-python, the extra 'journal' of prefix-sentinel: in a clone, run "

@@ -26,6 +26,13 @@ CREATE INDEX bans_by_time ON bans (time);
 CREATE TABLE checkpoints (
     source TEXT PRIMARY KEY, filter TEXT NOT NULL, position BLOB NOT NULL, state BLOB NOT NULL, saved INTEGER NOT NULL
 );
+CREATE TABLE allows (prefix TEXT PRIMARY KEY) WITHOUT ROWID;
+CREATE TABLE audit (
+    id INTEGER PRIMARY KEY, time INTEGER NOT NULL, action TEXT NOT NULL, prefix TEXT, seconds INTEGER NOT NULL,
+    who TEXT NOT NULL, reason TEXT NOT NULL
+);
+-- Single values by name, in MessagePack.
+CREATE TABLE facts (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """

@@ -13,17 +13,21 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import msgspec
 import numpy as np
 
 from sentinel.addresses import Prefix
 from sentinel.core.arrays import group_starts
 from sentinel.core.bans import Ban
 from sentinel.core.failures import Failures
+from sentinel.core.orders import Order
 from sentinel.core.timeline import Timeline
 from sentinel.errors import SentinelError
-from sentinel.storage import database
+from sentinel.storage import audit, database
+
+T = TypeVar("T")
 
 _SMALL_CHUNK = 4096
 _SMALL_CHUNKS = 64
@@ -50,9 +54,13 @@ class Changes:
     failures: list[Failures] = field(default_factory=list)
     bans: list[Ban] = field(default_factory=list)
     checkpoints: list[Checkpoint] = field(default_factory=list)
+    orders: list[Order] = field(default_factory=list)
+    facts: dict[str, object] = field(default_factory=dict)
+    whole: bool = False
+    """The failures and bans are all that there are, and replace those on disk."""
 
     def __bool__(self) -> bool:
-        return any(self.failures) or bool(self.bans or self.checkpoints)
+        return any(self.failures) or bool(self.bans or self.checkpoints or self.orders or self.facts or self.whole)
 
 
 class Store:
@@ -96,16 +104,33 @@ class Store:
         query = "SELECT source, filter, position, state FROM checkpoints ORDER BY saved DESC, rowid DESC"
         return [Checkpoint(*row) for row in self._db.execute(query)]
 
-    def save(self, changes: Changes, now: int, *, replace_failures: bool = False) -> None:
+    def allows(self) -> list[Prefix]:
+        return audit.allows(self._db)
+
+    def audit(self, most: int) -> list[tuple[int, str, str | None, int, str, str]]:
+        return audit.entries(self._db, most)
+
+    def fact(self, name: str, kind: type[T], default: T) -> T:
+        row = self._db.execute("SELECT value FROM facts WHERE name = ?", [name]).fetchone()
+        return msgspec.msgpack.decode(row[0], type=kind) if row else default
+
+    def save(self, changes: Changes, now: int) -> None:
         with self._transaction():
-            if replace_failures:
+            bans = changes.bans
+            if changes.whole:
                 self._db.execute("DELETE FROM failures")
-            for failures in changes.failures if replace_failures else [Failures.join(changes.failures)]:
+                saved = set(self.bans())
+                self._db.executemany("DELETE FROM bans WHERE prefix = ?", ([str(b.prefix)] for b in saved - set(bans)))
+                bans = [ban for ban in bans if ban not in saved]
+            for failures in changes.failures if changes.whole else [Failures.join(changes.failures)]:
                 self._insert(failures[failures.times > now - self._longest])
             self._db.executemany(
-                "REPLACE INTO bans VALUES (?, ?, ?, ?, ?, ?, ?, 1)",
-                ((str(b.prefix), *b[1:]) for b in changes.bans),
+                "REPLACE INTO bans VALUES (?, ?, ?, ?, ?, ?, ?, 1)", ((str(b.prefix), *b[1:]) for b in bans)
             )
+            for order in changes.orders:
+                audit.record(self._db, order)
+            facts = (changes.facts | {"saved": now}).items()
+            self._db.executemany("REPLACE INTO facts VALUES (?, ?)", ((k, msgspec.msgpack.encode(v)) for k, v in facts))
             self._db.executemany(
                 "REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?)",
                 ((*point, now) for point in changes.checkpoints),
@@ -125,6 +150,7 @@ class Store:
         with self._transaction():
             self._db.execute("DELETE FROM failures WHERE period <= ?", [oldest])
             self._db.execute("DELETE FROM bans WHERE time <= ? AND time + seconds <= ?", [oldest, now])
+            audit.erase_addresses(self._db, oldest)
             kept = ", ".join("?" * len(sources))
             self._db.execute(f"DELETE FROM checkpoints WHERE saved <= ? AND source NOT IN ({kept})", [oldest, *sources])
         if self._db.total_changes != self._scrubbed:
@@ -147,7 +173,7 @@ class Store:
     def _verify(self) -> None:
         """SQLite checks its own structure, but not what the rows say."""
         try:
-            deque(chain(self.failures(), self.bans(), self.checkpoints()), maxlen=0)
+            deque(chain(self.failures(), self.bans(), self.checkpoints(), self.allows()), maxlen=0)
         except (ValueError, sqlite3.DatabaseError) as error:
             self._db.close()
             raise database.Damaged(error) from None

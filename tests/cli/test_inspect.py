@@ -1,8 +1,16 @@
 """The commands that ask the daemon."""
 
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
 import pytest
 
-from tests.running import sentinel
+from tests.running import COMMAND, sentinel
+from tests.support import wait_for
 
 
 @pytest.fixture
@@ -70,3 +78,36 @@ def test_exit_status_and_message(tmp_path, arguments, status, message):
     assert (result.returncode, result.stdout) == (status, "")
     assert message in result.stderr
     assert "Traceback" not in result.stderr
+
+
+def test_history_plots_each_step(daemon):
+    daemon.start().fail(["203.0.113.7"] * 3, when=time.time() - 1800)
+    daemon.fail(["203.0.113.8"])
+    answer = daemon.json("history", "203.0.113.0/24", "--window", "hour")
+    assert (answer["step"], [count for count in answer["counts"] if count]) == (60, [3, 1])
+    assert answer["counts"].index(3) in (28, 29)
+    lines = daemon.cli("history", "203.0.113.0/24", "--window", "hour").stdout.splitlines()
+    assert "4 failures in the last hour" in lines[0]
+    assert (lines[2].count("█"), lines[9].count("█")) == (1, 2)
+
+
+def test_the_live_top_follows_the_daemon(daemon):
+    daemon.start().fail(["203.0.113.7"])
+    screen, terminal = os.openpty()
+    command, environment = [*COMMAND, "--dir", daemon.dir, "top", "--live"], os.environ | {"TERM": "xterm"}
+    with subprocess.Popen(command, stdout=terminal, env=environment) as top:
+        wait_for(lambda: b"203.0.113.0/24" in os.read(screen, 65536))
+        daemon.fail(["198.51.100.7"])
+        wait_for(lambda: b"198.51.100.0/24" in os.read(screen, 65536))
+        top.send_signal(signal.SIGINT)
+    assert top.returncode == 0
+
+
+def test_bash_completes_a_command():
+    script = (
+        sentinel("completion", "bash").stdout
+        + "COMP_WORDS=(sentinel expl); COMP_CWORD=1; _sentinel_completion sentinel"
+    )
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    result = subprocess.run(["bash", "-c", script + '; echo "$COMPREPLY"'], capture_output=True, env={"PATH": path})
+    assert result.stdout == b"explain\n"

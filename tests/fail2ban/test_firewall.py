@@ -103,3 +103,23 @@ def test_an_address_and_its_network_are_banned_and_freed_independently(lab, fire
     assert_ban_ends(lab, BYSTANDERS, network + 6)
     assert not any(map(lab.connects, LONERS))
     assert_ban_ends(lab, LONERS, second + 10)
+
+
+@firewalls
+def test_orders_by_hand_reach_the_firewall(lab, firewall):
+    def order(*words):
+        lab.server.run(sys.executable, "-m", "sentinel", "--dir", lab.dir, *words)
+
+    start(lab, firewall, [600, 3600])
+    fail(lab, CROWD)
+    order("ban", OUTSIDERS[0])
+    wait_until_dropped(lab, [*BYSTANDERS, OUTSIDERS[0]])
+
+    order("allow", ALLOWED[0])
+    wait_for(lambda: lab.connects(ALLOWED[0]) and not lab.connects(BYSTANDERS[0]))
+    assert not lab.connects(BYSTANDERS[1])
+
+    order("unban", "2001:db8::/48")
+    order("unban", OUTSIDERS[0])
+    wait_for(lambda: lab.connects(BYSTANDERS[1]) and lab.connects(OUTSIDERS[0]))
+    assert not lab.connects(BYSTANDERS[0])

@@ -65,7 +65,7 @@ def _instant(fields: dict[str, str], stamps: Stamps) -> int | None:
         month = _MONTH_NUMBERS[name[:3].lower()] if name else int(fields["m"])
         return stamps.resolve(year, month, int(fields["d"]), *clock, zone)
 
-    now = stamps._now
+    now = stamps.now
     today = datetime.fromtimestamp(now, UTC).date()
     if "j" in fields:
         years = [year] if year else [today.year + 1, today.year, today.year - 1]

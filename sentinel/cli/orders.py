@@ -1,0 +1,141 @@
+"""Commands that change the daemon's state by hand."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sentinel.addresses import Prefix
+from sentinel.cli.context import Context, json_option
+from sentinel.cli.output import Duration, grid, plural, show, show_json, until, warn
+from sentinel.client._transport import get, post
+from sentinel.errors import SentinelError
+from sentinel.times import duration
+
+target_argument = click.argument("target", metavar="ADDRESS_OR_PREFIX")
+reason_option = click.option("--reason", default="", help="A note for the audit trail.")
+
+
+@click.command()
+@target_argument
+@click.option("--for", "seconds", type=Duration(), help="Such as 30m, 2h or 7d.  [default: until unbanned]")
+@reason_option
+@click.option("--force", is_flag=True, help="Even if it holds the address that you are logged in from.")
+@click.pass_obj
+def ban(context: Context, target: str, seconds: int | None, reason: str, force: bool) -> None:
+    """Ban an address or a prefix."""
+    from sentinel.setup import admin_address
+
+    prefix, own = _parse(target), admin_address()
+    includes_admin = own and Prefix.around(prefix.key, prefix.width).covers(Prefix.parse(own))
+    if includes_admin and not force and not context.ask(get("/v1/explain", target=own))["allowed_by"]:
+        raise click.UsageError(f"you are logged in from {own}, in {target}; allow that first, or pass --force")
+    answer = _order(context, "ban", target, reason, **({"seconds": seconds} if seconds else {}))
+    show(f"Banned {answer['prefix']} until {until(answer['bans'][0]['until']) if seconds else 'it is unbanned'}.")
+    if answer["observe_only"]:
+        warn(["the daemon only observes, so nothing enforces this ban"])
+
+
+@click.command()
+@target_argument
+@reason_option
+@click.pass_obj
+def unban(context: Context, target: str, reason: str) -> None:
+    """Lift the bans within an address or a prefix, and forget its failures and tiers."""
+    answer = _order(context, "unban", target, reason)
+    show(f"Lifted {plural(len(answer['lifted']), 'ban')} in {answer['prefix']} and forgot its failures.")
+    _try_sync(context)
+    if wider := [ban["prefix"] for ban in answer["bans"]]:
+        raise SentinelError(f"{target} is still banned as part of {', '.join(wider)}; unban that, or allow {target}")
+
+
+@click.command()
+@click.argument("target", metavar="[ADDRESS_OR_PREFIX]", required=False)
+@click.option("--remove", is_flag=True, help="Take it off the list again.")
+@reason_option
+@json_option
+@click.pass_obj
+def allow(context: Context, target: str | None, remove: bool, reason: str, as_json: bool) -> None:
+    """Never count, raise or ban an address or a prefix. Without one, show the allow list."""
+    if target:
+        answer = _order(context, "disallow" if remove else "allow", target, reason)
+        done = f"Removed {answer['prefix']} from the allow list." if remove else f"Allowed {answer['prefix']}."
+        show_json(answer) if as_json else show(done)
+        _try_sync(context)
+    elif remove:
+        raise click.UsageError("--remove needs an address or a prefix")
+    else:
+        answer = context.ask(get("/v1/allowed"))
+        rows = ([each["prefix"], "by hand" if each["by_hand"] else "settings"] for each in answer["allowed"])
+        show_json(answer) if as_json else show(grid(["Prefix", "From"], rows))
+
+
+@click.command()
+@click.option("-n", "--limit", type=click.IntRange(1, 10_000), default=50, show_default=True, help="Entries to show.")
+@json_option
+@click.pass_obj
+def audit(context: Context, limit: int, as_json: bool) -> None:
+    """Show who banned, unbanned and allowed what."""
+    answer = context.ask(get("/v1/audit", limit=limit))
+    rows = [
+        [
+            e["time"],
+            e["by"],
+            e["action"],
+            e["prefix"] or "(erased)",
+            (e["seconds"] and duration(e["seconds"])) or "",
+            e["reason"],
+        ]
+        for e in answer["audit"]
+    ]
+    headers = ["Time", "By", "Action", "Prefix", "For", "Reason"]
+    show_json(answer) if as_json else show(grid(headers, rows) if rows else "Nothing was done by hand.")
+
+
+@click.command()
+@click.pass_obj
+def sync(context: Context) -> None:
+    """Lift from Sentinel's jails what the daemon no longer bans. Needs root."""
+    show(f"Lifted {plural(_sync(context), 'ban')} in fail2ban.")
+
+
+@click.command()
+@click.pass_obj
+def reload(context: Context) -> None:
+    """Make the daemon read its config again. If it is wrong, the old one stays."""
+    answer = context.ask(post("/v1/reload"))
+    show("Reloaded.")
+    warn(answer["notices"])
+
+
+def _parse(target: str) -> Prefix:
+    try:
+        return Prefix.parse_exact(target)
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="ADDRESS_OR_PREFIX") from None
+
+
+def _order(context: Context, action: str, target: str, reason: str, **fields: int) -> Any:
+    _parse(target)
+    who = os.environ.get("SUDO_USER", "")
+    return context.ask(post("/v1/orders", action=action, prefix=target, reason=reason, sudo_user=who, **fields))
+
+
+def _sync(context: Context) -> int:
+    from sentinel.fail2ban import Control
+
+    control = Control(Path(context.ask(get("/v1/enforced"))["config_dir"]))
+    return control.sync(
+        context.places.ban_log, lambda: set(map(Prefix.parse, context.ask(get("/v1/enforced"))["prefixes"]))
+    )
+
+
+def _try_sync(context: Context) -> None:
+    try:
+        _sync(context)
+    except SentinelError as error:
+        warn([f"the firewall may not show this yet: {error}. `sentinel sync`, as root, brings it up to date"])
+
+
+COMMANDS = (ban, unban, allow, audit, sync, reload)

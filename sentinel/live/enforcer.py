@@ -1,0 +1,83 @@
+"""Keeps fail2ban in step with the bans.
+
+A line in the ban log can only add a ban, for the length of its jail. Whatever must end sooner is lifted by
+`sentinel sync`, which needs root; the daemon asks for that by writing a file that systemd watches.
+"""
+
+import logging
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from sentinel.config import Config
+from sentinel.core.allow import AllowList
+from sentinel.core.bans import MANUAL, Ban
+from sentinel.core.engine import Engine
+from sentinel.fail2ban import BanLog
+from sentinel.places import Places
+from sentinel.times import duration, rfc3339
+
+log = logging.getLogger(__name__)
+
+_BANS_LOGGED = 10
+
+_IN_FLIGHT = 30
+"""Seconds within which fail2ban has applied a line. A sync is repeated after that."""
+
+_SYNC_STEP = 5
+"""Syncs fall on multiples of this many seconds, which bounds how often one runs."""
+
+
+class Enforcer:
+    def __init__(self, config: Config, places: Places) -> None:
+        self.ban_log = BanLog(places.ban_log)
+        self.bans_made = 0
+        self._request = places.sync_request
+        self._syncs: set[int] = set()
+        self._renewed = 0
+        self.configure(config)
+
+    def configure(self, config: Config) -> None:
+        self._observing, self._longest_jail = config.observe_only, config.bans.tiers[-1]
+        self.ban_log.pace(config.fail2ban.rate, config.fail2ban.burst, config.fail2ban.backlog)
+
+    def turn(self, bans: Sequence[Ban], engine: Engine, now: int) -> list[Ban]:
+        """Writes what is due. Returns the bans that need no line any more."""
+        self.bans_made += len(bans)
+        for ban in bans[:_BANS_LOGGED]:
+            # The daemon's own log may be kept for years, so it names no address.
+            kind = f"a /{ban.prefix.length}" if ban.prefix.width else "an address"
+            verb = "would have banned" if self._observing else "banned"
+            log.info("%s %s for %s: %d failures in the %s", verb, kind, duration(ban.seconds), ban.failures, ban.window)
+        if not self._observing:
+            self.ban_log.add(bans)
+        if abs(now - self._renewed) >= max(self._longest_jail // 2, 1):
+            # A ban by hand may outlast every jail. Another line prolongs it there.
+            self._renewed = now
+            self.resend(
+                ban for ban in engine.book.live.values() if ban.window == MANUAL and ban.seconds > self._longest_jail
+            )
+        if self._syncs and min(self._syncs) <= now:
+            self._syncs = {moment for moment in self._syncs if moment > now}
+            with suppress(OSError):
+                self._request.write_text(rfc3339(now) + "\n")
+        return self.ban_log.flush(now, engine.allow)
+
+    def resend(self, bans: Iterable[Ban]) -> None:
+        """Write bans again, or late. Their jails start counting anew, so they are lifted when they end."""
+        if not self._observing:
+            bans = list(bans)
+            self.ban_log.add(bans)
+            self.lift_at_end(bans)
+
+    def lift_at_end(self, bans: Iterable[Ban]) -> None:
+        self._syncs |= {ban.end + -ban.end % _SYNC_STEP for ban in bans}
+
+    def withdraw(self, engine: Engine, now: int) -> None:
+        """Some bans have been lifted or cut."""
+        self.ban_log.keep(lambda ban: not self._observing and engine.book.live.get(ban.slot) == ban)
+        self._syncs |= {now, now + _IN_FLIGHT}
+
+    def allow_changed(self, before: AllowList, engine: Engine, now: int) -> None:
+        changed = AllowList(set(before.prefixes) ^ set(engine.allow.prefixes))
+        self.resend(ban for ban in engine.book.live.values() if changed.touches(ban.prefix))
+        self.withdraw(engine, now)

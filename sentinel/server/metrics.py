@@ -1,0 +1,72 @@
+"""`GET /metrics`, for Prometheus. No label holds an address."""
+
+import asyncio
+from collections.abc import Iterator
+
+from aiohttp import web
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from sentinel.live import Worker
+from sentinel.server import http, views
+from sentinel.wire import Json
+
+_SKIPPED = ("allowed", "no_time", "no_address", "too_long", "too_slow")
+
+
+class _Status(Collector):
+    def __init__(self, status: Json) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        status, ban_log, sources = self._status, self._status["ban_log"], self._status["sources"]
+        for name, text, value in [
+            ("addresses", "Addresses and folded prefixes in the ledger", status["addresses"]),
+            ("raised_prefixes", "Prefixes above level 0", status["raised"]),
+            ("banned_prefixes", "Bans in force", status["banned"]),
+            ("queued_bans", "Bans waiting for the ban log", ban_log["queued"]),
+            ("observe_only", "1 if no ban is emitted", status["observe_only"]),
+            (
+                "notices",
+                "Notices in `sentinel status`",
+                len(status["notices"]) + sum(len(s["notices"]) for s in sources),
+            ),
+        ]:
+            yield GaugeMetricFamily(f"sentinel_{name}", text, value)
+        for name, text, value in [
+            ("reported_failures", "Failures that came over a socket", status["reported"]),
+            ("folded_addresses", "Addresses folded into their prefixes", status["folded"]),
+            ("bans", "Bans decided", status["bans_made"]),
+            ("written_bans", "Bans written to the ban log", ban_log["written"]),
+            ("dropped_bans", "Bans that did not fit the backlog", ban_log["dropped"]),
+        ]:
+            yield CounterMetricFamily(f"sentinel_{name}", text, value)
+
+        labels = ["source", "filter"]
+        lines = CounterMetricFamily("sentinel_lines", "Lines read", labels=labels)
+        failures = CounterMetricFamily("sentinel_failures", "Failures counted", labels=labels)
+        backlog = GaugeMetricFamily("sentinel_backlog_bytes", "Bytes not read yet", labels=labels)
+        skipped = CounterMetricFamily("sentinel_skipped", "Lines and failures not counted", labels=[*labels, "cause"])
+        for source in sources:
+            names = [source["name"], source["filter"]]
+            lines.add_metric(names, source["lines"])
+            failures.add_metric(names, source["failures"])
+            backlog.add_metric(names, source["backlog"])
+            for cause in _SKIPPED:
+                skipped.add_metric([*names, cause], source[cause])
+        yield from (lines, failures, backlog, skipped)
+
+
+def metrics_route(worker: Worker) -> web.RouteDef:
+    async def metrics(request: web.Request) -> web.Response:
+        registry = CollectorRegistry()
+        registry.register(_Status(await asyncio.wrap_future(worker.call(views.status))))
+        ProcessCollector(registry=registry)
+        return web.Response(body=generate_latest(registry), headers={"Content-Type": "text/plain; version=0.0.4"})
+
+    return web.get("/metrics", metrics)
+
+
+def metrics_app(worker: Worker) -> web.Application:
+    return http.application([metrics_route(worker)])
