@@ -1,5 +1,129 @@
 """Commands that set the machine up and check it."""
 
-import click
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
 
-COMMANDS: tuple[click.Command, ...] = ()
+import click
+from click.shell_completion import BashComplete
+from rich.text import Text
+
+from sentinel.cli.context import Context, json_option
+from sentinel.cli.output import printable, show, show_json, warn
+from sentinel.errors import SentinelError
+from sentinel.places import Places
+
+if TYPE_CHECKING:
+    from sentinel.setup.tree import Tree
+
+_COLOURS = {"ok": "green", "warn": "yellow", "fail": "bold red", "skip": "dim"}
+
+_dry_run = click.option("--dry-run", is_flag=True, help="Show what would be done, and change nothing.")
+_purge = click.option("--purge", is_flag=True, help="Undo all: also remove edited files, state, logs and the user.")
+_root = click.option(
+    "--root",
+    metavar="DIR",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="Work on the machine whose files are in DIR. Starts and stops nothing.",
+)
+
+
+@click.command()
+@_dry_run
+@_root
+@click.option("--firewall", type=click.Choice(["nftables", "iptables"]), help="[default: nftables, if it is there]")
+@click.option(
+    "--executable",
+    type=click.Path(path_type=Path),
+    help="What the units run.  [default: this program; with --root, /opt/sentinel/bin/sentinel]",
+)
+@click.option("--undo", is_flag=True, help="The same as `sentinel uninstall`.")
+@_purge
+@click.pass_context
+def install(
+    ctx: click.Context,
+    dry_run: bool,
+    root: Path | None,
+    firewall: Literal["nftables", "iptables"] | None,
+    executable: Path | None,
+    undo: bool,
+    purge: bool,
+) -> None:
+    """Set Sentinel up as a service, with fail2ban, on the logs that the machine has.
+
+    Run it again after an upgrade. It never overwrites a file that you have edited.
+    """
+    from sentinel.setup.install import install
+
+    if undo:
+        ctx.invoke(uninstall, dry_run=dry_run, root=root, purge=purge)
+    elif purge:
+        raise click.UsageError("--purge applies only with --undo")
+    else:
+        completion = BashComplete(ctx.find_root().command, {}, "sentinel", "_SENTINEL_COMPLETE")
+        script = completion.source_template % completion.source_vars()
+        with _tree(ctx, root, dry_run) as tree:
+            install(tree, completion=script, executable=executable, firewall=firewall)
+
+
+@click.command()
+@_dry_run
+@_root
+@_purge
+@click.pass_context
+def uninstall(ctx: click.Context, dry_run: bool, root: Path | None, purge: bool) -> None:
+    """Stop Sentinel, lift its bans and remove what `install` wrote. Edited files and state are kept."""
+    from sentinel.setup.uninstall import uninstall
+
+    with _tree(ctx, root, dry_run) as tree:
+        uninstall(tree, purge=purge)
+
+
+@contextmanager
+def _tree(ctx: click.Context, root: Path | None, dry_run: bool) -> Iterator["Tree"]:
+    from sentinel.setup.machine import Machine
+    from sentinel.setup.tree import Tree
+
+    def report(verb: str, what: str) -> None:
+        warn([what]) if verb == "notice" else show(f"{verb:8}{what}")
+
+    if any(ctx.find_root().params.values()):
+        raise click.UsageError(f"--dir and --config do not apply: the service uses {Places.config}; see --root")
+    if not root and os.geteuid():
+        raise SentinelError("only root can do this; run it with sudo")
+    if not root and not Path("/run/systemd/system").is_dir():
+        raise SentinelError("systemd is not running; for an image or a chroot, pass --root")
+    try:
+        yield Tree(Machine(root and root.absolute()), report, dry_run=dry_run)
+    except OSError as error:
+        raise SentinelError(f"{error.filename or 'cannot write'}: {error.strerror}") from None
+    if dry_run:
+        show("This was a dry run: nothing was changed.")
+
+
+@click.command()
+@json_option
+@click.pass_obj
+def doctor(context: Context, as_json: bool) -> None:
+    """Check each link from log to firewall, and say how to mend it. Exits with 1 if a check fails."""
+    from sentinel.setup.doctor import examine
+    from sentinel.setup.findings import Patient
+
+    checks = []
+    for name, finding in examine(Patient(context.places, context.config, context.ask)):
+        checks.append({"check": name, **finding._asdict()})
+        if not as_json:
+            status = (f"{finding.status:6}", _COLOURS[finding.status])
+            show(Text.assemble(status, (f"{name:11}", "bold"), printable(finding.message)))
+            if finding.mend:
+                show(f"{'':17}mend: {finding.mend}")
+    healthy = all(check["status"] != "fail" for check in checks)
+    if as_json:
+        show_json({"ok": healthy, "checks": checks})
+    if not healthy:
+        raise click.exceptions.Exit(1)
+
+
+COMMANDS = (install, uninstall, doctor)

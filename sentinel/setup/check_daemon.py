@@ -1,0 +1,98 @@
+"""The doctor's checks from the config to the counted failure. The daemon says what it can read, in its sandbox."""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from sentinel import __version__
+from sentinel.client._transport import get
+from sentinel.errors import SentinelError
+from sentinel.pipeline import Intake
+from sentinel.places import Places
+from sentinel.setup.findings import Finding, Patient, fail, warn
+from sentinel.times import duration
+
+_UNREADABLE = ("cannot read", "this user may not read", "there are no journal files", "nothing matches")
+_SLACK = 300
+"""Seconds by which a stamp may be off. The smallest step between time zones is 900."""
+
+_ZONE = "set the source's `timezone` to that of its writer, or mend the writer's clock"
+
+
+def config(patient: Patient) -> Iterator[Finding]:
+    try:
+        patient.load_config()
+    except SentinelError as error:
+        yield fail(str(error), "correct the file and run `sentinel reload`")
+
+
+def answering(patient: Patient) -> Iterator[Finding]:
+    try:
+        status = patient.ask(get("/v1/status"))
+    except SentinelError as error:
+        system = patient.places == Places()
+        start = "`systemctl start sentinel`, and see `journalctl -u sentinel`" if system else "`sentinel run`"
+        yield fail(str(error), f"start it with {start}")
+        return
+    if status["version"] != __version__:
+        yield warn(f"it runs version {status['version']}, and {__version__} is installed", "restart it")
+    if status["observe_only"]:
+        yield warn("it only observes, and bans nobody", "turn `observe_only` off once you trust its verdicts")
+    yield from map(warn, status["notices"])
+
+
+def logs(patient: Patient) -> Iterator[Finding]:
+    if not patient.status["sources"]:
+        yield warn("no log is followed", "add a [[source]], unless applications report their failures on api.sock")
+    for source in patient.status["sources"]:
+        of_lines = _intake(source).notices()
+        for notice in (notice for notice in source["notices"] if notice not in of_lines):
+            if notice.startswith(_UNREADABLE):
+                mend = "check the path and its permissions; the service reads as the group adm, outside /home and /tmp"
+                yield fail(f"{source['name']}: {notice}", mend)
+            else:
+                yield warn(f"{source['name']}: {notice}")
+
+
+def matching(patient: Patient) -> Iterator[Finding]:
+    for source in patient.status["sources"]:
+        intake = _intake(source)
+        all_lost = not intake.failures and (intake.no_time or intake.no_address or intake.proxied or intake.cdns)
+        mend = f"try the filter with `sentinel match FILE --filter '{source['filter']}' --missed`"
+        for notice in intake.notices():
+            yield Finding("fail" if all_lost else "warn", f"{source['name']}: {notice}", mend)
+
+
+def clock(patient: Patient) -> Iterator[Finding]:
+    now = _instant(patient.status["time"])
+    if (back := max(_instant(patient.status["started"]) - now, abs(time.time() - now))) > _SLACK:
+        yield fail(f"the daemon's clock is off by {duration(back)}", "set the clock, and restart the daemon")
+    for source in (source for source in patient.status["sources"] if source["last_failure"]):
+        stamp, intake = _instant(source["last_failure"]), _intake(source)
+        if stamp - now > _SLACK:
+            yield fail(f"{source['name']}: the newest failure is {duration(stamp - now)} in the future", _ZONE)
+        # Only where every line is a failure is the file's last change that of its newest failure.
+        elif intake.failures + intake.allowed >= intake.lines and (lag := _written(source) - stamp) > _SLACK:
+            yield warn(f"{source['name']}: the newest failure was written {duration(lag)} after its stamp", _ZONE)
+
+
+def _intake(source: dict[str, Any]) -> Intake:
+    return msgspec.convert(source | {"last_failure": None}, Intake)
+
+
+def _instant(stamp: str) -> float:
+    return datetime.fromisoformat(stamp).timestamp()
+
+
+def _written(source: dict[str, Any]) -> float:
+    times = [0.0]
+    for name in source["files"]:
+        with suppress(OSError):
+            status = Path(name).stat()
+            times.append(status.st_mtime if status.st_size else 0)
+    return max(times)

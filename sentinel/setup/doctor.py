@@ -1,0 +1,39 @@
+"""Checks each link from log to firewall, and changes nothing.
+
+A check is a generator of findings. To add one, write it beside its kin and give it a line in CHECKS.
+"""
+
+from collections.abc import Iterator
+
+from sentinel.errors import SentinelError
+from sentinel.setup import check_daemon, check_fail2ban, check_files
+from sentinel.setup.findings import Check, Finding, Patient, Skip, fail, ok
+
+CHECKS: dict[str, tuple[Check, str]] = {
+    "config": (check_daemon.config, "valid"),
+    "daemon": (check_daemon.answering, "answers"),
+    "logs": (check_daemon.logs, "every source is readable"),
+    "matching": (check_daemon.matching, "no failure was skipped"),
+    "clock": (check_daemon.clock, "the stamps agree with the clock"),
+    "sockets": (check_files.sockets, "open to their owner and group alone"),
+    "ban-log": (check_files.ban_log, "the daemon alone can write it"),
+    "jail-logs": (check_fail2ban.jail_logs, "every enabled jail has its log"),
+    "fail2ban": (check_fail2ban.running, "answers"),
+    "jails": (check_fail2ban.jails, "one for each tier, on the ban log, with the same durations"),
+    "action": (check_fail2ban.action, "can ban a prefix"),
+    "ignoreip": (check_fail2ban.ignoreip, "Sentinel spares all that fail2ban ignores"),
+}
+"""By name: the check, and what to say when it finds nothing."""
+
+
+def examine(patient: Patient) -> Iterator[tuple[str, Finding]]:
+    for name, (check, all_well) in CHECKS.items():
+        findings: list[Finding] = []
+        try:
+            findings.extend(check(patient))
+        except Skip as skip:
+            findings.append(Finding("skip", str(skip)))
+        except (SentinelError, OSError) as error:
+            findings.append(fail(f"could not be checked: {error}", "run this again, as root"))
+        # The jails are alike, so one fault is often found in each.
+        yield from ((name, finding) for finding in dict.fromkeys(findings or [ok(all_well)]))

@@ -1,0 +1,109 @@
+"""Starts, reloads and stops what the files describe. For another machine's tree it runs nothing."""
+
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from sentinel.config import Config
+from sentinel.errors import SentinelError
+from sentinel.fail2ban import Control
+from sentinel.setup.executable import code_digest
+from sentinel.setup.jails import jail_names
+from sentinel.setup.machine import run, succeeds
+from sentinel.setup.manifest import digest, fingerprint
+from sentinel.setup.tree import Tree
+from sentinel.setup.units import DAEMON, SYSUSERS, TMPFILES, UNIT_DIR, started_at_boot, units_among
+
+_FAIL2BAN = "fail2ban.service"
+_PATIENCE = 30
+"""Seconds for fail2ban to load the jails."""
+
+
+class Services:
+    def __init__(self, tree: Tree, config: Config) -> None:
+        self._tree, self._running = tree, tree.manifest.running
+        self._config_dir, self._jails = Path(config.fail2ban.config_dir), jail_names(len(config.bans.tiers))
+        self._control = Control(self._config_dir)
+
+    def start_sentinel(self, paths: Sequence[str]) -> None:
+        self._quietly("systemd-sysusers", SYSUSERS)
+        self._quietly("systemd-tmpfiles", "--create", TMPFILES)
+        self._quietly("systemctl", "daemon-reload")
+        wanted = {unit: self._digest([f"{UNIT_DIR}/{unit}"]) for unit in started_at_boot(paths)}
+        # The daemon takes its sockets when it starts, and a socket cannot start under a running daemon.
+        sockets = [value for unit, value in wanted.items() if unit.endswith(".socket")]
+        wanted = {DAEMON: digest(" ".join([wanted.pop(DAEMON), code_digest(), *sockets]))} | wanted
+        stale = [unit for unit in wanted if self._running.get(unit) != wanted[unit] or not _active(unit)]
+        if DAEMON not in stale and not any(unit.endswith(".socket") for unit in stale):
+            self._quietly("systemctl", "reload", DAEMON)
+        elif DAEMON not in stale:
+            stale.insert(0, DAEMON)
+        if stale:
+            self.command("systemctl", "restart", *stale)
+        self._running.update(wanted)
+
+    def start_fail2ban(self) -> None:
+        if not self._tree.machine.program("fail2ban-client"):
+            return
+        wanted = self._digest(path for path in self._tree.manifest.files if Path(path).is_relative_to(self._config_dir))
+        if self._running.get(_FAIL2BAN) == wanted and self._loaded():
+            return
+        # Restarted on files that it cannot read, a working fail2ban would stay down.
+        try:
+            self._quietly("fail2ban-client", "-c", str(self._config_dir), "--test")
+        except SentinelError as error:
+            raise SentinelError(
+                f"{error}\nfail2ban was left as it was. `sentinel doctor` says how to mend it"
+            ) from None
+        if not succeeds("systemctl", "is-enabled", _FAIL2BAN):
+            self.command("systemctl", "enable", _FAIL2BAN)
+        # A reload adds jails and leaves other bans in place, but does not renew a running jail's action.
+        adding = _active(_FAIL2BAN) and not self._our_jails()
+        self.command("systemctl", "reload" if adding else "restart", _FAIL2BAN)
+        deadline = time.monotonic() + _PATIENCE
+        while not (self._tree.dry_run or self._loaded()):
+            if time.monotonic() > deadline:
+                raise SentinelError("fail2ban has not loaded Sentinel's jails; `sentinel doctor` looks for the cause")
+            time.sleep(0.2)
+        self._running[_FAIL2BAN] = wanted
+
+    def stop_units(self, paths: Iterable[str]) -> None:
+        """In one call, so that no socket or path starts a service again."""
+        if self._tree.machine.live:
+            units = [unit for unit in units_among(paths) if self._tree.machine.at(f"{UNIT_DIR}/{unit}").exists()]
+            if units:
+                self.command("systemctl", "stop", *units)
+                if not self._tree.dry_run:
+                    succeeds("systemctl", "reset-failed", *units)
+
+    def stop_jails(self) -> None:
+        """Lifts their bans, and leaves fail2ban's other jails running."""
+        for jail in self._our_jails() if self._tree.machine.live else ():
+            self.command("fail2ban-client", "-c", str(self._config_dir), "stop", jail)
+
+    def command(self, *words: str) -> None:
+        self._tree.report("run", " ".join(words))
+        self._quietly(*words)
+
+    def _quietly(self, *words: str) -> None:
+        if not self._tree.dry_run:
+            run(*words)
+
+    def _digest(self, paths: Iterable[str]) -> str:
+        """Of the files as they are, or in a dry run as they would be."""
+        files = self._tree.manifest.files
+        found = (files.get(path) if path in self._tree.fresh else fingerprint(Path(path)) for path in sorted(paths))
+        return digest(" ".join(map(str, found)))
+
+    def _our_jails(self) -> list[str]:
+        with suppress(SentinelError):
+            return [jail for jail in self._control.jails() if jail.startswith("sentinel-tier")]
+        return []
+
+    def _loaded(self) -> bool:
+        return set(self._jails) <= set(self._our_jails())
+
+
+def _active(unit: str) -> bool:
+    return succeeds("systemctl", "is-active", unit)

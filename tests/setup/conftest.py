@@ -1,0 +1,22 @@
+import json
+
+import pytest
+
+from tests.running import sentinel
+
+
+@pytest.fixture
+def doctor(daemon):
+    """Returns each check's findings as text, such as "fail: message; mend"."""
+
+    def examine(run=sentinel):
+        done = run("--dir", daemon.dir, "doctor", "--json")
+        assert done.stdout, done.stderr
+        report, found = json.loads(done.stdout), {}
+        for each in report["checks"]:
+            found.setdefault(each["check"], []).append(f"{each['status']}: {each['message']}; {each['mend']}")
+        failed = any(each["status"] == "fail" for each in report["checks"])
+        assert (done.returncode, report["ok"]) == (int(failed), not failed)
+        return {check: "\n".join(lines) for check, lines in found.items()}
+
+    return examine

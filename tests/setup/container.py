@@ -1,0 +1,84 @@
+"""Debian 12 under its own systemd, in a container with no network but its own loopback."""
+
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tests.support import require, wait_for
+
+PACKAGES = "ca-certificates,dbus,fail2ban,gpg,logrotate,nftables,python3-pyinotify,python3-systemd,python3-venv,systemd"
+
+
+class Container:
+    def __init__(self, root: Path, init: int) -> None:
+        self.root, self._init = root, init
+
+    def command(self, script: str) -> list[str]:
+        enter = ["nsenter", f"--target={self._init}", "--mount", "--uts", "--ipc", "--net", "--pid", "--root", "--wd"]
+        return [*enter, "env", "-i", "PATH=/usr/local/bin:/usr/sbin:/usr/bin", "LANG=C.UTF-8", "sh", "-ec", script]
+
+    def attempt(self, script: str) -> subprocess.CompletedProcess[str]:
+        return subprocess.run(self.command(script), input="", capture_output=True, text=True, timeout=300)
+
+    def run(self, script: str) -> str:
+        done = self.attempt(script)
+        assert done.returncode == 0, f"{script}\n{done.stdout}{done.stderr}"
+        return done.stdout
+
+
+def _debian(root: Path) -> None:
+    """$SENTINEL_DEBIAN names a directory in which to keep the tree from one run to the next."""
+    cache = os.environ.get("SENTINEL_DEBIAN")
+    tree = Path(cache, "bookworm") if cache else root
+    stamp = tree / "etc/sentinel-test-packages"
+    if not (stamp.exists() and stamp.read_text() == PACKAGES):
+        shutil.rmtree(tree, ignore_errors=True)
+        tree.parent.mkdir(parents=True, exist_ok=True)
+        # A tree that is thrown away need not reach the disk, which saves dpkg most of its time.
+        (tree / "etc/dpkg/dpkg.cfg.d").mkdir(parents=True)
+        (tree / "etc/dpkg/dpkg.cfg.d/unsafe-io").write_text("force-unsafe-io\n")
+        command = ["debootstrap", "--variant=minbase", f"--include={PACKAGES}", "bookworm", tree]
+        subprocess.run(["unshare", "--mount", *command], check=True, stdout=subprocess.DEVNULL)
+        stamp.write_text(PACKAGES)
+    if cache:
+        subprocess.run(["cp", "-a", tree, root], check=True)
+
+
+@contextmanager
+def boot(root: Path) -> Iterator[Container]:
+    options = ["--boot", "--quiet", "--private-network", "--register=no", "--keep-unit", "--link-journal=no"]
+    command = ["systemd-nspawn", *options, "-D", root]
+    nspawn = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
+
+    def init() -> int | None:
+        assert nspawn.poll() is None, "the container did not boot"
+        found = subprocess.run(["pgrep", "-x", "-P", str(nspawn.pid), "systemd"], capture_output=True).stdout
+        return int(found) if found else None
+
+    pid = None
+    try:
+        container = Container(root, pid := wait_for(init, timeout=60))
+        state = "systemctl is-system-running --wait"
+        wait_for(lambda: container.attempt(state).stdout.strip() in ("running", "degraded"), timeout=120)
+        try:
+            yield container
+        finally:
+            print(container.attempt("journalctl -n 150; tail -n 40 /var/log/fail2ban.log").stdout)
+    finally:
+        # Killing its first process ends all in the container.
+        os.kill(pid or nspawn.pid, signal.SIGKILL)
+        nspawn.wait()
+
+
+@contextmanager
+def debian() -> Iterator[Container]:
+    require("debootstrap", "systemd-nspawn", "nsenter", "unshare", "pgrep", root=True)
+    with tempfile.TemporaryDirectory(prefix="sentinel-") as folder:
+        _debian(Path(folder, "root"))
+        with boot(Path(folder, "root")) as container:
+            yield container

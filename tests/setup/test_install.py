@@ -1,0 +1,226 @@
+"""`install` and `uninstall` on the tree of a machine, with --root."""
+
+import json
+import shutil
+import subprocess
+import tomllib
+
+import pytest
+from click.testing import CliRunner
+
+from sentinel.cli import main
+from sentinel.config import load_config
+from sentinel.fail2ban import shipped
+from sentinel.setup import admin, units
+from tests.fail2ban.lab import STOCK
+from tests.running import sentinel
+from tests.support import require
+
+CONFIG = "etc/sentinel/sentinel.toml"
+MANIFEST = "etc/sentinel/installed.json"
+SERVICE = "etc/systemd/system/sentinel.service"
+JAILS = "etc/fail2ban/jail.d/sentinel.conf"
+SSHD_OFF = "etc/fail2ban/jail.d/sentinel-sshd.local"
+JOURNALD = "lib/systemd/systemd-journald"
+
+
+class Root:
+    def __init__(self, path):
+        self.path = path
+
+    def __truediv__(self, name):
+        return self.path / name
+
+    def add(self, *names, text=""):
+        for name in names:
+            (self / name).parent.mkdir(parents=True, exist_ok=True)
+            (self / name).write_text(text)
+
+    def run(self, *arguments, status=0):
+        result = CliRunner().invoke(main, [*arguments, "--root", str(self.path)], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result.output
+
+    def contents(self):
+        return {
+            str(path.relative_to(self.path)): path.readlink()
+            if path.is_symlink()
+            else path.is_dir() or path.read_bytes()
+            for path in self.path.rglob("*")
+        }
+
+    def config(self):
+        return tomllib.loads((self / CONFIG).read_text())
+
+
+@pytest.fixture
+def root(tmp_path, monkeypatch):
+    """In it no program may be run, and nobody is logged in."""
+    monkeypatch.setattr(subprocess, "run", lambda command, **_: pytest.fail(f"ran {command}"))
+    monkeypatch.setattr(admin, "_environments", list)
+    (tmp_path / "root").mkdir()
+    return Root(tmp_path / "root")
+
+
+@pytest.fixture
+def debian(root):
+    require("fail2ban-client")
+    shutil.copytree(STOCK, root / "etc/fail2ban", ignore=shutil.ignore_patterns("sentinel*", "*.local"))
+    root.add(JOURNALD, "usr/sbin/nft", "usr/bin/fail2ban-client")
+    return root
+
+
+def log_in(monkeypatch, address):
+    monkeypatch.setattr(admin, "_environments", lambda: [{"SSH_CONNECTION": f"{address} 50000 192.0.2.1 22"}])
+
+
+@pytest.mark.parametrize(
+    ("files", "sources"),
+    [
+        ([JOURNALD, "var/log/auth.log"], [{"journal": True, "filter": "sshd"}]),
+        (["var/log/auth.log"], [{"path": "/var/log/auth.log", "filter": "sshd"}]),
+        (["etc/postfix/main.cf", "var/log/mail.log"], [{"path": "/var/log/mail.log", "filter": "postfix"}]),
+        ([JOURNALD, "etc/dovecot/dovecot.conf"], [{"journal": True, "filter": name} for name in ("sshd", "dovecot")]),
+        ([], []),
+    ],
+)
+def test_each_service_is_followed_in_one_place(root, files, sources):
+    root.add(*files)
+    assert ("found no log" in root.run("install")) == (not sources)
+    assert root.config().get("source", []) == sources
+    assert len(load_config(root / CONFIG).sources) == len(sources)
+
+
+def test_web_logs_are_commented_out_and_work_when_taken_in(root):
+    root.add("var/log/nginx/access.log", "var/log/nginx/error.log", "var/log/apache2/access.log")
+    root.run("install")
+    assert "source" not in root.config()
+    text = (root / CONFIG).read_text()
+    for start in ("[[source]]", "path =", "filter =", "trusted_proxies ="):
+        text = text.replace(f"# {start}", start)
+    root.add(CONFIG, text=text)
+    assert len(load_config(root / CONFIG).sources) == 4
+
+
+def test_the_firewall_is_found_and_a_choice_lasts(root):
+    root.add("usr/sbin/iptables")
+    for arguments, firewall in [([], "iptables"), (["--firewall", "nftables"], "nftables"), ([], "nftables")]:
+        root.run("install", *arguments)
+        assert f"sentinel_action = %(sentinel_{firewall})s" in (root / JAILS).read_text()
+
+
+def test_each_admin_stays_allowed(root, monkeypatch):
+    for address in ("192.0.2.7", "2001:db8:1:2::9", "192.0.2.7", "console"):
+        log_in(monkeypatch, address)
+        root.run("install")
+    assert root.config()["allow"] == ["192.0.2.7", "2001:db8:1:2::/64"]
+
+
+def test_a_second_run_changes_nothing_and_a_dry_run_foretells_the_first(debian):
+    before, foretold = debian.contents(), debian.run("install", "--dry-run")
+    assert debian.contents() == before
+    assert foretold.startswith(debian.run("install"))
+    installed = debian.contents()
+    assert {line.split()[0] for line in debian.run("install").splitlines()} == {"follow", "Notice:"}
+    assert "remove" in debian.run("uninstall", "--purge", "--dry-run")
+    assert debian.contents() == installed
+
+
+def test_the_completion_is_that_of_the_command(tmp_path):
+    assert sentinel("install", "--root", tmp_path).returncode == 0
+    script = (tmp_path / "usr/local/share/bash-completion/completions/sentinel").read_text()
+    assert script.strip() == sentinel("completion", "bash").stdout.strip()
+
+
+def test_an_upgrade_replaces_adds_and_removes_but_spares_edits(root, tmp_path, monkeypatch):
+    root.run("install")
+    root.add(SERVICE, text="mine")
+    newer = shutil.copytree(shipped("systemd"), tmp_path / "newer")
+    monkeypatch.setattr(units, "shipped", lambda _: newer)
+    for name in ("sentinel.service", "sentinel.socket", "sentinel-new.socket"):
+        (newer / name).write_text("[Install]\nWantedBy=sockets.target\n")
+    (newer / "sentinel-sync.path").unlink()
+
+    assert f"/{SERVICE} (edited)" in root.run("install")
+    folder = root / "etc/systemd/system"
+    assert (root / SERVICE).read_text() == "mine"
+    assert (folder / "sentinel.socket").read_text() == (newer / "sentinel.socket").read_text()
+    assert (folder / "sockets.target.wants/sentinel-new.socket").is_symlink()
+    assert not list(folder.rglob("sentinel-sync.path"))
+
+
+def test_a_config_that_was_there_sets_the_jails_and_is_never_removed(root, monkeypatch):
+    log_in(monkeypatch, "192.0.2.7")
+    root.add(CONFIG, text="[bans]\ntiers = [77, 777]\n")
+    assert "add 192.0.2.7 to its `allow`" in root.run("install")
+    assert "bantime = 777" in (root / JAILS).read_text()
+    root.run("uninstall", "--purge")
+    assert root.config() == {"bans": {"tiers": [77, 777]}}
+
+
+def test_the_sshd_jail_is_off_for_as_long_as_it_has_no_log(debian):
+    debian.add("etc/fail2ban/jail.local", text="[sshd]\nenabled = true\n")
+    for _ in range(2):
+        debian.run("install")
+        assert (debian / SSHD_OFF).exists()
+    debian.add("var/log/auth.log")
+    debian.run("install")
+    assert not (debian / SSHD_OFF).exists()
+
+
+def test_an_sshd_jail_on_the_journal_is_left_alone(debian):
+    debian.add("etc/fail2ban/jail.local", text="[DEFAULT]\nbackend = systemd\n")
+    debian.run("install")
+    assert not (debian / SSHD_OFF).exists()
+
+
+@pytest.mark.parametrize("undo", [["uninstall"], ["install", "--undo"]])
+def test_undoing_keeps_edits_and_state_until_purged(debian, undo):
+    debian.add("var/lib/other")
+    before = debian.contents()
+    debian.run("install")
+    debian.add(CONFIG, JAILS, "var/lib/sentinel/state.db", text="# mine")
+    debian.run(*undo)
+    left = {name for name, content in debian.contents().items() if name not in before and content is not True}
+    used_by_jails = {"etc/fail2ban/filter.d/sentinel.conf", "etc/fail2ban/action.d/sentinel-nftables.conf"}
+    assert left == {CONFIG, JAILS, MANIFEST, "var/lib/sentinel/state.db", "var/log/sentinel/bans.log", *used_by_jails}
+    debian.run(*undo, "--purge")
+    assert debian.contents() == before
+
+
+@pytest.mark.parametrize(
+    ("file", "text", "arguments", "status", "cause"),
+    [
+        (CONFIG, "alow = []", [], 2, "did you mean allow"),
+        (MANIFEST, "{", [], 1, "is damaged"),
+        (MANIFEST, json.dumps({"format": 1, "files": {"/../outside": ""}}), ["--undo"], 1, "is damaged"),
+        (MANIFEST, json.dumps({"format": 2, "files": []}), [], 1, "newer Sentinel"),
+        ("file", "", ["--executable", "/home/me/venv/bin/sentinel"], 1, "is under /home"),
+        ("file", "", ["--executable", "/opt/my venv/sentinel"], 2, "plain characters"),
+        ("file", "", ["--purge"], 2, "only with --undo"),
+    ],
+)
+def test_a_refusal_names_its_cause(root, file, text, arguments, status, cause):
+    root.add(file, text=text)
+    before = root.contents()
+    assert cause in root.run("install", *arguments, status=status)
+    assert root.contents() == before
+
+
+def test_an_install_that_fails_half_way_can_be_undone(root):
+    root.add("usr")
+    assert "usr: File exists" in root.run("install", status=1)
+    assert (root / SERVICE).exists()
+    root.run("uninstall", "--purge")
+    assert list(root.contents()) == ["usr"]
+
+
+def test_nothing_is_written_through_a_link_out_of_the_root(root, tmp_path):
+    (tmp_path / "outside").mkdir()
+    (root / "usr").symlink_to(tmp_path / "outside")
+    assert "leads out of" in root.run("install", status=1)
+    assert [*(tmp_path / "outside").iterdir(), *root.contents()] == ["usr"]
+
+
+def test_dir_does_not_apply(root):
+    assert "do not apply" in root.run("--dir", str(root.path), "install", status=2)

@@ -1,0 +1,223 @@
+"""The life of an installation under the real systemd, journald, fail2ban and nftables, in one container."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+
+from tests.setup.container import debian
+from tests.support import ROOT, wait_for
+
+ADMIN = "192.0.2.50"
+AS_ADMIN = f"env SSH_CONNECTION='{ADMIN} 50000 192.0.2.1 22'"
+
+ASK = """
+import os, socket, sys
+answers = 0
+while not answers or os.path.exists("/run/keep-asking"):
+    with socket.socket(socket.AF_UNIX) as client:
+        client.settimeout(60)
+        client.connect(sys.argv[1])
+        client.sendall(b"GET /v1/difficulty?ip=203.0.113.1 HTTP/1.0\\r\\n\\r\\n")
+        assert b" 200 " in client.recv(4096), "no answer"
+    answers += 1
+    if answers == 1:
+        print("answered", flush=True)
+"""
+
+NEEDS = """
+import socket, subprocess, ifaddr
+assert ifaddr.get_adapters()
+with socket.create_server(("127.0.0.1", 0)) as server:
+    socket.create_connection(server.getsockname()).close()
+gpg = ["gpg", "--batch", "--homedir", "/tmp", "--no-autostart", "--passphrase", "test", "--symmetric"]
+assert subprocess.run(gpg, input=b"text", stdout=subprocess.PIPE).stdout
+"""
+
+
+def test_from_install_to_uninstall(tmp_path):
+    with debian() as box:
+        _bring_files(box, tmp_path)
+        before = _everything(box)
+        for step in (
+            installs,
+            a_failure_in_the_journal_ends_in_nftables,
+            the_group_gets_the_socket_and_nothing_else,
+            a_restart_refuses_nobody,
+            reloads,
+            unban_and_allow_reach_fail2ban,
+            bans_go_on_after_rotation_and_old_lines_go,
+            the_sandbox_is_tight_and_leaves_what_is_needed,
+            installing_again_changes_only_what_is_new,
+            a_program_out_of_the_services_reach_is_refused,
+            uninstalls,
+        ):
+            print("step:", step.__name__)
+            step(box)
+        assert _everything(box) == before
+
+
+def installs(box):
+    assert box.attempt("fail2ban-client --test").returncode, "its sshd jail has no log"
+    fail(box, ADMIN)
+    output = box.run(f"{AS_ADMIN} PIP_NO_INDEX=1 PIP_FIND_LINKS=/srv/wheels /srv/install.sh /srv/wheels/prefix_*.whl")
+    assert "sshd in the journal" in output
+    assert box.run("systemd-analyze verify /etc/systemd/system/sentinel* 2>&1") == ""
+
+
+def a_failure_in_the_journal_ends_in_nftables(box):
+    fail(box, ADMIN, "203.0.113.7")
+    wait_for(lambda: dropped(box, "203.0.113.7"), timeout=60)
+    assert not dropped(box, ADMIN)
+    assert {check["status"] for check in json.loads(box.run("sentinel doctor --json"))["checks"]} == {"ok"}
+
+
+def the_group_gets_the_socket_and_nothing_else(box):
+    box.run("useradd --system --groups sentinel-api member; useradd --system outsider")
+    assert box.run(_ask("member", "api.sock")) == "answered\n"
+    assert "PermissionError" in box.attempt(_ask("outsider", "api.sock")).stderr
+    assert "PermissionError" in box.attempt(_ask("member", "admin.sock")).stderr
+    for action in (
+        "ls /var/lib/sentinel",
+        "cat /var/log/sentinel/bans.log",
+        "cat /etc/sentinel/sentinel.toml",
+        "touch /run/sentinel/sync",
+    ):
+        assert "Permission denied" in box.attempt(f"{_as('member')} {action}").stderr
+
+
+def a_restart_refuses_nobody(box):
+    box.run("touch /run/keep-asking")
+    with subprocess.Popen(box.command(_ask("member", "api.sock")), stdout=subprocess.PIPE, text=True) as client:
+        try:
+            assert client.stdout.readline() == "answered\n"
+            box.run("systemctl restart sentinel; systemctl restart sentinel")
+        finally:
+            box.run("rm /run/keep-asking")
+    assert client.returncode == 0
+    assert box.run("stat -c '%a %G' /run/sentinel/api.sock") == "660 sentinel-api\n"
+
+
+def reloads(box):
+    pid, config = _pid(box), box.root / "etc/sentinel/sentinel.toml"
+    good = config.read_text().replace("allow = [", 'allow = ["192.0.2.60", ')
+    config.write_text("alow = []")
+    assert box.attempt("systemctl reload sentinel").returncode
+    config.write_text(good)
+    box.run("systemctl reload sentinel")
+    assert _allowed(box, "192.0.2.60")
+    assert _pid(box) == pid
+
+
+def unban_and_allow_reach_fail2ban(box):
+    addresses = ("198.51.100.1", "198.51.100.2", "198.51.100.3")
+    fail(box, *addresses)
+    wait_for(lambda: all(dropped(box, address) for address in addresses), timeout=60)
+    box.run("sentinel unban 198.51.100.1")
+    wait_for(lambda: not dropped(box, "198.51.100.1"), timeout=60)
+    # This user cannot reach fail2ban, so it takes the path unit.
+    box.run(f"{_as('sentinel')} sentinel allow 198.51.100.2")
+    wait_for(lambda: not dropped(box, "198.51.100.2"), timeout=60)
+    # And this takes the timer.
+    box.run("systemctl stop fail2ban sentinel-sync.path; sentinel unban 198.51.100.3; systemctl start fail2ban")
+    wait_for(lambda: "Restore Ban 198.51.100.3" in box.run("cat /var/log/fail2ban.log"), timeout=60)
+    wait_for(lambda: box.run("cat /var/log/fail2ban.log").count("Unban 198.51.100.3") == 2, timeout=90)
+    assert dropped(box, "203.0.113.7")
+    box.run("systemctl start sentinel-sync.path")
+
+
+def bans_go_on_after_rotation_and_old_lines_go(box):
+    box.run("for day in 1 2 3 4 5 6; do logrotate --force /etc/logrotate.d/sentinel; done")
+    assert box.run("cat /var/log/sentinel/bans.log*") == ""
+    fail(box, "2001:db8:1::7")
+    wait_for(lambda: dropped(box, "2001:db8:1::"), timeout=60)
+
+
+def the_sandbox_is_tight_and_leaves_what_is_needed(box):
+    score = re.search(r"exposure level for sentinel.service: ([\d.]+)", box.run("systemd-analyze security sentinel"))
+    print("exposure:", score[1])
+    assert float(score[1]) <= 2.0
+    folder = box.root / "etc/systemd/system/sentinel.service.d"
+    folder.mkdir()
+    (folder / "needs.conf").write_text("[Service]\nExecStartPre=/opt/sentinel/bin/python /srv/needs.py\n")
+    box.run("systemctl daemon-reload; systemctl restart sentinel")
+    shutil.rmtree(folder)
+
+
+def installing_again_changes_only_what_is_new(box):
+    pid = _pid(box)
+    assert box.run(f"{AS_ADMIN} sentinel install") == "keep    /etc/sentinel/sentinel.toml (edited)\n"
+    box.run("env SSH_CONNECTION='192.0.2.70 50000 192.0.2.1 22' sentinel install")
+    assert _allowed(box, "192.0.2.70")
+    assert _pid(box) == pid
+
+    (shipped,) = box.root.glob("opt/sentinel/lib/*/site-packages/sentinel/share/systemd")
+    unit = (shipped / "sentinel.socket").read_text().replace("api.sock", "new.sock\nService=sentinel.service")
+    (shipped / "sentinel-new.socket").write_text(unit)
+    assert "systemctl restart sentinel.service sentinel-new.socket" in box.run("sentinel install --dry-run")
+    assert _pid(box) == pid
+    box.run("sentinel install; test -S /run/sentinel/new.sock")
+    assert _pid(box) != pid
+    (shipped / "sentinel-new.socket").unlink()
+    box.run("sentinel install; test ! -e /run/sentinel/new.sock; sentinel doctor")
+
+
+def a_program_out_of_the_services_reach_is_refused(box):
+    box.run("mkdir -m 700 /srv/closed; cp /opt/sentinel/bin/sentinel /srv/closed")
+    assert "/srv/closed is closed" in box.attempt("sentinel install --executable /srv/closed/sentinel").stderr
+    box.run("cp -al /opt/sentinel /root/venv")
+    assert "is under /root" in box.attempt("/root/venv/bin/python -m sentinel install").stderr
+
+
+def uninstalls(box):
+    box.run("sentinel uninstall; test -f /var/lib/sentinel/state.db; test -f /etc/sentinel/sentinel.toml")
+    assert "sentinel" not in box.run("nft list ruleset; fail2ban-client status; systemctl list-units --all")
+    box.run("sentinel install --undo --purge; userdel member; userdel outsider")
+    box.run("rm -r /opt/sentinel /usr/local/bin/sentinel")
+
+
+def fail(box, *addresses):
+    for address in addresses:
+        box.run(f"for n in 1 2 3 4 5; do logger -t sshd Failed password for root from {address} port 400$n ssh2; done")
+
+
+def dropped(box, address):
+    return address in re.split(r"[\s,]+", box.run("nft list ruleset"))
+
+
+def _allowed(box, address):
+    return json.loads(box.run(f"sentinel explain {address} --json"))["allowed_by"]
+
+
+def _pid(box):
+    return box.run("systemctl show --value --property MainPID sentinel")
+
+
+def _as(user):
+    return f"setpriv --reuid {user} --regid {user} --init-groups"
+
+
+def _ask(user, socket):
+    return f"{_as(user)} python3 /srv/ask.py /run/sentinel/{socket}"
+
+
+def _everything(box):
+    """The files where Sentinel installs, whatever else bears its name, and the accounts."""
+    return box.run(
+        "find /etc/systemd /etc/fail2ban /etc/*.d /usr/local /opt | sort; "
+        "find /etc /run /var -name '*sentinel*' | sort; cat /etc/passwd /etc/group"
+    ).splitlines()
+
+
+def _bring_files(box, tmp_path):
+    """The wheel and those that it needs, since the container has no network."""
+    clone, srv = tmp_path / "clone", box.root / "srv"
+    shutil.copytree(ROOT, clone, ignore=shutil.ignore_patterns(".*", "build", "dist", "*.egg-info", "__pycache__"))
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, clone], check=True)
+    for_debian = ["--python-version", "3.11", "--only-binary", ":all:", "--dest", srv / "wheels"]
+    subprocess.run([*pip, "download", *for_debian, *tmp_path.glob("*.whl")], check=True)
+    shutil.copy(ROOT / "install.sh", srv)
+    (srv / "ask.py").write_text(ASK)
+    (srv / "needs.py").write_text(NEEDS)
