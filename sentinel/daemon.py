@@ -4,15 +4,18 @@ import asyncio
 import logging
 import signal
 import sys
+import time
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing
 
 import uvloop
 
 from sentinel import __version__, server, systemd
+from sentinel.admission import Context, Desk
 from sentinel.config import Config
 from sentinel.live import Worker
 from sentinel.places import Places
+from sentinel.storage import Counters
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +45,11 @@ async def _run(load_config: Callable[[], Config], places: Places) -> None:
     working.add_done_callback(lambda _: stop.set())
     try:
         async with AsyncExitStack() as stack:
-            await _listen(stack, worker, feed, places)
+            counters = stack.enter_context(closing(Counters(places.limits, int(time.time()))))
+            desk = Desk(Context(worker, counters))
+            worker.other_notices.append(desk.notices)
+            stack.callback(asyncio.create_task(desk.run()).cancel)
+            await _listen(stack, desk, feed, places)
             log.info("Sentinel %s answers on %s and bans in %s", __version__, places.api_socket, places.ban_log)
             systemd.notify("READY=1")
             stack.callback(asyncio.create_task(_feed_watchdog(worker)).cancel)
@@ -55,13 +62,13 @@ async def _run(load_config: Callable[[], Config], places: Places) -> None:
     log.info("stopped")
 
 
-async def _listen(stack: AsyncExitStack, worker: Worker, feed: server.TableFeed, places: Places) -> None:
+async def _listen(stack: AsyncExitStack, desk: Desk, feed: server.TableFeed, places: Places) -> None:
     inherited = systemd.inherited_sockets()
-    if port := worker.config.metrics.port:
-        await stack.enter_async_context(server.serve(server.metrics_app(worker), server.loopback_listener(port)))
+    if port := desk.context.config.metrics.port:
+        await stack.enter_async_context(server.serve(server.metrics_app(desk), server.loopback_listener(port)))
     for app, path, mode in [
-        (server.admin_app(worker, feed), places.admin_socket, 0o600),
-        (server.api_app(worker, feed), places.api_socket, 0o660),
+        (server.admin_app(desk, feed), places.admin_socket, 0o600),
+        (server.api_app(desk, feed), places.api_socket, 0o660),
     ]:
         listener = inherited.get(path.name) or stack.enter_context(server.unix_listener(path, mode))
         await stack.enter_async_context(server.serve(app, listener))

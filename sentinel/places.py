@@ -9,6 +9,7 @@ from typing import Self
 class Places:
     config: Path = Path("/etc/sentinel/sentinel.toml")
     state: Path = Path("/var/lib/sentinel/state.db")
+    limits: Path = Path("/var/lib/sentinel/limits.db")
     api_socket: Path = Path("/run/sentinel/api.sock")
     admin_socket: Path = Path("/run/sentinel/admin.sock")
     sync_request: Path = Path("/run/sentinel/sync")

@@ -1,12 +1,14 @@
 """How instants and durations are written. Inside Sentinel both are whole seconds, and instants are UTC."""
 
-from time import gmtime, strftime
+from datetime import datetime, timedelta
+
+_EPOCH = datetime(1970, 1, 1)
 
 UNITS = {"w": 604_800, "d": 86_400, "h": 3_600, "m": 60, "s": 1}
 
 
 def rfc3339(instant: float) -> str:
-    return strftime("%Y-%m-%dT%H:%M:%SZ", gmtime(instant))
+    return (_EPOCH + timedelta(0, int(instant))).isoformat() + "Z"
 
 
 def duration(seconds: float) -> str:

@@ -88,6 +88,10 @@ class Daemon:
         self.append(app_lines(addresses, when))
         wait_for(lambda: self.status()["lines"] >= expected)
 
+    def post(self, route, **fields):
+        """Status and body."""
+        return request(self.api, "POST", f"/v1/{route}", fields)[::2]
+
     def cli(self, *arguments):
         return sentinel("--dir", self.dir, *arguments)
 

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import socket
 import time
 from pathlib import Path
 
@@ -48,3 +49,13 @@ def failures(rows):
     """A batch from (time, address) or (time, address, count) rows."""
     rows = [(when, key(address), *(count or [1])) for when, address, *count in rows]
     return Failures.of(*zip(*rows, strict=True))
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from sentinel import __version__
-from sentinel.cli import files, inspect, operate, orders, setup
+from sentinel.cli import files, inspect, limits, operate, orders, setup
 from sentinel.cli.context import Context
 from sentinel.cli.output import printable
 from sentinel.errors import ConfigError, SentinelError
@@ -44,5 +44,12 @@ def main(ctx: click.Context, config: Path | None, directory: Path | None) -> Non
     ctx.obj = Context(config, directory)
 
 
-for command in (*operate.COMMANDS, *files.COMMANDS, *inspect.COMMANDS, *orders.COMMANDS, *setup.COMMANDS):
+for command in (
+    *operate.COMMANDS,
+    *files.COMMANDS,
+    *inspect.COMMANDS,
+    *orders.COMMANDS,
+    *limits.COMMANDS,
+    *setup.COMMANDS,
+):
     main.add_command(command)

@@ -38,6 +38,7 @@ def _status(answer: dict[str, Any]) -> Iterator[RenderableType]:
             ),
             ("Tracking", plural(answer["addresses"], "address")),
             ("Table", f"{answer['raised']:,} raised, {answer['banned']:,} banned"),
+            ("Stress level", answer["stress"]),
             ("Ban log", f"{ban_log['written']:,} written, {ban_log['queued']:,} queued"),
         ]
     )
@@ -165,7 +166,10 @@ def _explanation(target: str, answer: dict[str, Any]) -> Iterator[RenderableType
         rows.append(
             (
                 "Decided by",
-                answer["prefix"] + (", by hand" if answer["window"] == "manual" else f" in the {answer['window']}"),
+                answer["prefix"]
+                + {"manual": ", by hand", "stress": ", under stress"}.get(
+                    answer["window"], f" in the {answer['window']}"
+                ),
             )
         )
     for ban in answer["bans"]:

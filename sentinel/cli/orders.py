@@ -83,7 +83,7 @@ def audit(context: Context, limit: int, as_json: bool) -> None:
             e["time"],
             e["by"],
             e["action"],
-            e["prefix"] or "(erased)",
+            "(erased)" if e["prefix"] is None else e["prefix"],
             (e["seconds"] and duration(e["seconds"])) or "",
             e["reason"],
         ]
@@ -125,7 +125,8 @@ def _order(context: Context, action: str, target: str, reason: str, **fields: in
 def _sync(context: Context) -> int:
     from sentinel.fail2ban import Control
 
-    control = Control(Path(context.ask(get("/v1/enforced"))["config_dir"]))
+    # This runs as root, so the daemon, which does not, has no say in which fail2ban is asked.
+    control = Control(Path(context.config().fail2ban.config_dir))
     return control.sync(
         context.places.ban_log, lambda: set(map(Prefix.parse, context.ask(get("/v1/enforced"))["prefixes"]))
     )

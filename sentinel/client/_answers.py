@@ -1,5 +1,7 @@
 """What the client returns and raises."""
 
+from typing import Any, Literal
+
 from msgspec import Struct
 
 from sentinel.errors import SentinelError
@@ -35,6 +37,36 @@ class Table(Struct, frozen=True, kw_only=True):
     entries: tuple[Entry, ...]
 
 
+class Outcome(Struct, frozen=True, kw_only=True):
+    """Of a verification or a limit. It is true if `ok`."""
+
+    ok: bool
+    error: str | None = None
+    message: str = ""
+    retry_after: int | None = None
+    remaining: int | None = None
+    fallback: bool = False
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+
+class Decision(Struct, frozen=True, kw_only=True):
+    """It is true if the verdict is to allow."""
+
+    verdict: Literal["allow", "challenge", "deny"]
+    rule: str | None = None
+    reason: str | None = None
+    message: str = ""
+    retry_after: int | None = None
+    observed: tuple[str, ...] = ()
+    challenge: dict[str, Any] | None = None
+    fallback: bool = False
+
+    def __bool__(self) -> bool:
+        return self.verdict == "allow"
+
+
 class Unavailable(SentinelError):
     """The daemon is down, overloaded, or did not answer in time."""
 
@@ -42,9 +74,9 @@ class Unavailable(SentinelError):
 class Refused(SentinelError):
     """The daemon rejected the request."""
 
-    def __init__(self, status: int, code: str, message: str) -> None:
-        super().__init__(status, code, message)
-        self.status, self.code, self.message = status, code, message
+    def __init__(self, status: int, code: str, message: str, retry_after: int | None = None) -> None:
+        super().__init__(status, code, message, retry_after)
+        self.status, self.code, self.message, self.retry_after = status, code, message, retry_after
 
     def __str__(self) -> str:
         return self.message

@@ -4,20 +4,33 @@ import logging
 import math
 import os
 import time
-from typing import Literal
+from typing import Any, Literal, TypedDict, TypeVar, Unpack
 
 import msgspec
 
-from sentinel.addresses import format_address, parse_address
-from sentinel.client._answers import Answer, Table, Unavailable
-from sentinel.client._transport import Request, get, post, send, send_async
+from sentinel.client import _calls
+from sentinel.client._answers import Answer, Decision, Outcome, Refused, Table, Unavailable
+from sentinel.client._calls import Call, Solution
+from sentinel.client._transport import Request, get, send, send_async
 
 log = logging.getLogger("sentinel.client")
+
+T = TypeVar("T")
 
 BASE_DIFFICULTY = 131_072
 """The daemon's default for level 0."""
 
 _WARNING_INTERVAL = 60
+
+
+class Facts(TypedDict, total=False):
+    action: str | None
+    limit: str | None
+    key: str | None
+    signup: bool | None
+    realm: str | None
+    language: str
+    verified_email: str
 
 
 class _Base:
@@ -41,13 +54,15 @@ class _Base:
         self._when_down, self._base_difficulty = when_down, base_difficulty
         self._warned = -math.inf
 
-    def _fallback(self, ip: str, error: Unavailable) -> Answer:
-        if self._when_down == "raise":
+    def _instead(self, call: Call[T], error: Unavailable | Refused) -> T:
+        if isinstance(error, Refused) and call.refused and error.status in (403, 429):
+            return call.refused(error)
+        if isinstance(error, Refused) or self._when_down == "raise":
             raise error
         if time.monotonic() - self._warned >= _WARNING_INTERVAL:
             self._warned = time.monotonic()
             log.warning("%s; answering %r for everyone", error, self._when_down)
-        return Answer(ip=ip, level=0, difficulty=self._base_difficulty, banned=self._when_down == "deny", fallback=True)
+        return call.fallback(self._when_down == "deny")
 
 
 class Client(_Base):
@@ -55,47 +70,86 @@ class Client(_Base):
 
     def difficulty(self, ip: str) -> Answer:
         """The verdict on an address. Raises ValueError if `ip` is not one."""
-        return self._ask(ip := _plain(ip), get("/v1/difficulty", ip=ip))
+        return self._ask(_calls.difficulty(ip, self._base_difficulty, report=False))
 
     def report_failure(self, ip: str) -> Answer:
         """Count a failure, and return the verdict after it. It is not sent again if the daemon is down."""
-        return self._ask(ip := _plain(ip), post("/v1/failures", ip=ip))
+        return self._ask(_calls.difficulty(ip, self._base_difficulty, report=True))
 
     def table(self, known: Table | None = None, *, wait: int = 0) -> Table:
         """The whole table. Given the `known` one, waits up to `wait` seconds for a change. Has no fallback."""
         return _table(send(self._path, _table_request(known, wait), self._timeout), known)
 
-    def _ask(self, ip: str, request: Request) -> Answer:
+    def challenge(
+        self, ip: str | None, action: str, *, language: str = "", verified_email: str = ""
+    ) -> dict[str, Any] | None:
+        """A challenge, to be passed on to a solver as JSON. None if the daemon is down."""
+        return self._ask(_calls.challenge(ip, action, language=language, verified_email=verified_email))
+
+    def verify(self, ip: str | None, action: str, solution: Solution) -> Outcome:
+        """Check a solution, as the visitor sent it, and spend its token."""
+        return self._ask(_calls.verify(ip, action, solution))
+
+    def signup(self, ip: str | None) -> Outcome:
+        """Record a signup, if its network may have another. Call it last, when nothing else can refuse it."""
+        return self._ask(_calls.signup(ip))
+
+    def limit(self, name: str, key: str) -> Outcome:
+        """Take one request from a keyed rate."""
+        return self._ask(_calls.limit(name, key))
+
+    def quota(self, realm: str) -> Outcome:
+        """Take one from a realm's quota for today."""
+        return self._ask(_calls.quota(realm))
+
+    def decide(self, ip: str | None, *, solution: Solution = None, **facts: Unpack[Facts]) -> Decision:
+        """All the rules at once."""
+        return self._ask(_calls.decide(ip, solution, **facts))
+
+    def _ask(self, call: Call[T]) -> T:
         try:
-            return msgspec.json.decode(send(self._path, request, self._timeout), type=Answer)
-        except Unavailable as error:
-            return self._fallback(ip, error)
+            return call.read(send(self._path, call.request, self._timeout))
+        except (Unavailable, Refused) as error:
+            return self._instead(call, error)
 
 
 class AsyncClient(_Base):
     """Client, for asyncio. It holds no connection, so there is nothing to close."""
 
     async def difficulty(self, ip: str) -> Answer:
-        return await self._ask(ip := _plain(ip), get("/v1/difficulty", ip=ip))
+        return await self._ask(_calls.difficulty(ip, self._base_difficulty, report=False))
 
     async def report_failure(self, ip: str) -> Answer:
-        return await self._ask(ip := _plain(ip), post("/v1/failures", ip=ip))
+        return await self._ask(_calls.difficulty(ip, self._base_difficulty, report=True))
 
     async def table(self, known: Table | None = None, *, wait: int = 0) -> Table:
         return _table(await send_async(self._path, _table_request(known, wait), self._timeout), known)
 
-    async def _ask(self, ip: str, request: Request) -> Answer:
+    async def challenge(
+        self, ip: str | None, action: str, *, language: str = "", verified_email: str = ""
+    ) -> dict[str, Any] | None:
+        return await self._ask(_calls.challenge(ip, action, language=language, verified_email=verified_email))
+
+    async def verify(self, ip: str | None, action: str, solution: Solution) -> Outcome:
+        return await self._ask(_calls.verify(ip, action, solution))
+
+    async def signup(self, ip: str | None) -> Outcome:
+        return await self._ask(_calls.signup(ip))
+
+    async def limit(self, name: str, key: str) -> Outcome:
+        return await self._ask(_calls.limit(name, key))
+
+    async def quota(self, realm: str) -> Outcome:
+        return await self._ask(_calls.quota(realm))
+
+    async def decide(self, ip: str | None, *, solution: Solution = None, **facts: Unpack[Facts]) -> Decision:
+        return await self._ask(_calls.decide(ip, solution, **facts))
+
+    async def _ask(self, call: Call[T]) -> T:
         try:
-            return msgspec.json.decode(await send_async(self._path, request, self._timeout), type=Answer)
-        except Unavailable as error:
-            return self._fallback(ip, error)
-
-
-def _plain(ip: str) -> str:
-    """Checked here, so that a wrong argument fails alike whether the daemon is up or down."""
-    if (address := parse_address(str(ip))) is None:
-        raise ValueError(f"{ip!r} is not an IP address")
-    return format_address(address)
+            return call.read(await send_async(self._path, call.request, self._timeout))
+        except (Unavailable, Refused) as error:
+            return self._instead(call, error)
 
 
 def _table_request(known: Table | None, wait: int) -> Request:

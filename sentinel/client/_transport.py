@@ -32,6 +32,7 @@ def post(route: str, **fields: object) -> Request:
 class _Error(msgspec.Struct):
     error: str
     message: str
+    retry_after: int | None = None
 
 
 class _Socket(socket.socket):
@@ -84,7 +85,7 @@ def _checked(path: str, status: int, body: bytes) -> bytes:
         raise Unavailable(f"{path} answered {status}, and not as Sentinel does") from None
     if status >= 500:
         raise Unavailable(f"{path}: {refusal.message}")
-    raise Refused(status, refusal.error, refusal.message)
+    raise Refused(status, refusal.error, refusal.message, refusal.retry_after)
 
 
 def _unavailable(path: str, error: Exception) -> Unavailable:

@@ -6,14 +6,22 @@ from typing import Annotated
 from msgspec import Meta, field
 
 from sentinel.addresses import Prefix
+from sentinel.alerts import Alerts
+from sentinel.challenges import DEFAULT_ACTIONS, ENGLISH, Action, Challenges, Questions
 from sentinel.core.allow import AllowList
 from sentinel.core.cdn import CDNS
 from sentinel.core.rules import DEFAULT_WINDOWS, Bans, Capacity, Count, Difficulty, Policy, Rules, Section, Window
+from sentinel.limits.quotas import Quota
+from sentinel.limits.rates import Rate
+from sentinel.limits.signups import Signups
+from sentinel.limits.stress import Stress
 from sentinel.matching import Stamps, Wrapper, load_filter, parse_zone
 from sentinel.pipeline import Reader
 from sentinel.proxies import Proxies
 
 Text = Annotated[str, Meta(min_length=1)]
+
+_PLAIN_ACTION = Action()
 
 
 class SourceConfig(Section, frozen=True, omit_defaults=True):
@@ -53,6 +61,15 @@ class Config(Section, frozen=True):
     bans: Bans = field(default_factory=Bans)
     capacity: Capacity = field(default_factory=Capacity)
     fail2ban: Fail2ban = field(default_factory=Fail2ban)
+    challenges: Challenges = field(default_factory=Challenges)
+    actions: dict[str, Action] = field(default_factory=DEFAULT_ACTIONS.copy)
+    question_sets: dict[str, Questions] = field(default_factory=lambda: {"en": ENGLISH}, name="(loaded questions)")
+    """What the files of `challenges.questions` hold. It is no key of the config file."""
+    signups: Signups = field(default_factory=Signups)
+    limits: dict[str, Rate] = field(default_factory=dict)
+    quotas: dict[str, Quota] = field(default_factory=dict)
+    alerts: Alerts = field(default_factory=Alerts)
+    stress: Stress = field(default_factory=Stress)
     metrics: Metrics = field(default_factory=Metrics)
 
     @property
@@ -63,6 +80,13 @@ class Config(Section, frozen=True):
     def proxies(self) -> Proxies:
         lists = (CDNS[text].prefixes if text in CDNS else [Prefix.parse(text)] for text in self.trusted_proxies)
         return Proxies(prefix for prefixes in lists for prefix in prefixes)
+
+    def action_name(self, name: str) -> str:
+        """Actions that the config does not name are counted as one, which bounds the tables of them."""
+        return name if name in self.actions else "other"
+
+    def action(self, name: str) -> Action:
+        return self.actions.get(self.action_name(name), _PLAIN_ACTION)
 
     def reader(self, source: SourceConfig, allow: AllowList, *, archive: bool = False) -> Reader:
         stamps = Stamps(parse_zone(source.timezone) if source.timezone else None, continuous=archive)

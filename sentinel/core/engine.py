@@ -20,9 +20,11 @@ from sentinel.core.table import Table
 class Engine:
     def __init__(self, rules: Rules, allow: AllowList, *, version: int = 0, enforcing: bool = True) -> None:
         self.rules, self.allow = rules, allow
+        self.boost = 0
+        """Levels that stress adds for everyone."""
         self.folded = self.bans_shed = 0
         """Addresses and bans that have given way to the caps."""
-        self.ledger = Ledger(rules)
+        self.ledger = Ledger(rules.lengths, rules.caps)
         self.book = BanBook(rules)
         self._regions = Regions(self.ledger, rules)
         self._table = Table(version, self._regions.raised(), {}, self.book.widths, allow, rules, enforcing)
@@ -83,9 +85,11 @@ class Engine:
         """The judgement as it stands. Its version changes when its content does."""
         old, raised = self._table, self._regions.raised()
         bans_changed = self.book.changes != self._published_changes
-        if bans_changed or raised is not old.raised or self.allow is not old.allow:
+        if bans_changed or raised is not old.raised or self.allow is not old.allow or self.boost != old.boost:
             bans = self.book.live.copy() if bans_changed else old.bans
-            self._table = Table(old.version + 1, raised, bans, self.book.widths, self.allow, self.rules, old.enforcing)
+            self._table = Table(
+                old.version + 1, raised, bans, self.book.widths, self.allow, self.rules, old.enforcing, self.boost
+            )
             self._published_changes = self.book.changes
         return self._table
 

@@ -15,7 +15,7 @@ from sentinel.addresses import IPV4_KEYS, RESERVED_KEYS, Prefix
 from sentinel.core.arrays import Ints, Keys, Mask, distinct
 from sentinel.core.failures import Failures
 from sentinel.core.folds import FIRST_OF_IPV4, inside, is_folded, ranges_of, unfolded
-from sentinel.core.rules import Family, Rules, family_of
+from sentinel.core.rules import Family, family_of
 from sentinel.core.tally import Tally
 from sentinel.core.timeline import Timeline
 
@@ -30,12 +30,13 @@ class Counts(NamedTuple):
 
 
 class Ledger:
-    def __init__(self, rules: Rules) -> None:
+    def __init__(self, lengths: Sequence[int], caps: Ints | int = 1) -> None:
+        """`lengths` are those of the windows. `caps` is the most that one key adds to `totals` in each."""
         self.now = 0
-        self.tally = Tally(len(rules.lengths))
-        self.timelines = Timeline.nested(rules.lengths)
-        self._caps = rules.caps
-        self._totals = np.zeros((2, len(rules.lengths)), np.int64)
+        self.tally = Tally(len(lengths))
+        self.timelines = Timeline.nested(lengths)
+        self._caps = caps
+        self._totals = np.zeros((2, len(lengths)), np.int64)
 
     def advance(self, now: int) -> list[Failures]:
         """Move the clock. Returns, for each window, the failures that left it."""

@@ -7,11 +7,12 @@ reads only the difficulty still charges the most. Any other pays what its longes
 import heapq
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from sentinel.addresses import Address, Prefix, key_of
+from sentinel.addresses import IPV4_KEYS, Address, Prefix, key_of
 from sentinel.core.allow import AllowList
 from sentinel.core.bans import Ban, Slot
 from sentinel.core.pressure import Raised
@@ -19,6 +20,10 @@ from sentinel.core.rules import IPV6, Rules
 
 _ALLOWED, _BANNED, _RAISED = range(3)
 _SLICE = 4096
+_FAMILIES = Prefix.parse("::/0"), Prefix.parse("0.0.0.0/0")
+
+STRESS = "stress"
+"""Stands for the window where stress alone is the cause."""
 
 
 class Verdict(NamedTuple):
@@ -40,11 +45,15 @@ class Table:
         allow: AllowList,
         rules: Rules,
         enforcing: bool = True,
+        boost: int = 0,
     ) -> None:
-        """Unless `enforcing`, a ban shows only as the highest difficulty."""
-        self.enforcing = enforcing
+        """Unless `enforcing`, a ban shows only as the highest difficulty. `boost` adds levels for everyone."""
+        self.enforcing, self.boost = enforcing, boost
         self.version, self.raised, self.bans, self.allow, self.rules = version, raised, bans, allow, rules
         self.clean = Verdict(0, rules.difficulty.base, False, None, None)
+        self._everyone = [self._boosted(rules.difficulty.base, prefix, STRESS) for prefix in _FAMILIES] if boost else []
+        self.unlisted = self._everyone[0] if boost else self.clean
+        """The verdict without an address."""
         self._ban_widths = ban_widths
         # A memoryview yields plain ints, several times faster than an array does.
         self._starts: Sequence[int] = np.ascontiguousarray(raised["start"]).data
@@ -61,12 +70,16 @@ class Table:
         """The live bans that hold the whole prefix, the narrowest first."""
         return self._bans(prefix.key, prefix.width)
 
+    def bans_of(self, key: int | None) -> list[Ban]:
+        return [] if key is None else self._bans(key, 0)
+
     def entries(self) -> Iterator[Verdict]:
         """The table as prefixes, in order. The longest that matches an address gives its verdict."""
         allowed = ((prefix, _ALLOWED, self.clean._replace(prefix=prefix)) for prefix in self.allow.prefixes)
         banned = ((ban.prefix, _BANNED, self._banned(ban)) for ban in sorted(self.bans.values()))
+        everyone = zip(_FAMILIES, repeat(_RAISED), self._everyone, strict=False)
         around: list[tuple[Prefix, int]] = []
-        for prefix, kind, verdict in heapq.merge(allowed, banned, self._raised_entries()):
+        for prefix, kind, verdict in heapq.merge(allowed, banned, everyone, self._raised_entries()):
             while around and not around[-1][0].covers(prefix):
                 around.pop()
             if around and around[-1][1] < kind:
@@ -84,7 +97,9 @@ class Table:
         if self.bans and (bans := self._bans(key, width)):
             return self._banned(bans[0])
         row = self._longest_match(key, width)
-        return self.clean if row is None else self._raised(*self.raised.item(row))
+        if row is not None:
+            return self._raised(*self.raised.item(row))
+        return self._everyone[key >= IPV4_KEYS] if self.boost else self.clean
 
     def _bans(self, key: int, width: int) -> list[Ban]:
         return [ban for w in self._ban_widths if w >= width and (ban := self.bans.get((key >> w << w, w)))]
@@ -102,8 +117,11 @@ class Table:
         return None
 
     def _raised(self, start: int, difficulty: int, width: int, window: int) -> Verdict:
-        level = self.rules.difficulty.level(difficulty)
-        return Verdict(level, difficulty, False, Prefix.around(start, width), self.rules.names[window])
+        return self._boosted(difficulty, Prefix.around(start, width), self.rules.names[window])
+
+    def _boosted(self, difficulty: int, prefix: Prefix, window: str) -> Verdict:
+        difficulty = min(difficulty << self.boost, self.rules.difficulty.ceiling)
+        return Verdict(self.rules.difficulty.level(difficulty), difficulty, False, prefix, window)
 
     def _banned(self, ban: Ban) -> Verdict:
         difficulty = self.rules.difficulty

@@ -173,8 +173,9 @@ class Service:
             self._jump = (
                 f"the clock jumped {duration(back)} back at {rfc3339(self.now)}; failures and bans keep their age"
             )
-        version, enforcing = self.engine.table().version + 1, not self.config.observe_only
-        self.engine = Engine(self.config.rules, self.engine.allow, version=version, enforcing=enforcing)
+        old, enforcing = self.engine, not self.config.observe_only
+        self.engine = Engine(self.config.rules, old.allow, version=old.table().version + 1, enforcing=enforcing)
+        self.engine.boost = old.boost
         self.keeper.outdated |= self.engine.restore(failures, bans, self.now) or bool(back)
         if back:
             # fail2ban would hold its bans until the clock has caught up.

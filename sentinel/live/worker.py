@@ -14,7 +14,9 @@ from sentinel.config import Config
 from sentinel.core.table import Table
 from sentinel.errors import SentinelError
 from sentinel.live.service import Service
+from sentinel.live.status import status
 from sentinel.places import Places
+from sentinel.wire import Json
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +35,9 @@ class Overloaded(Exception):
 
 class Worker:
     def __init__(self, load_config: Callable[[], Config], places: Places) -> None:
-        self.turns = 0
+        self.turns = self._boost = 0
+        self.other_notices: list[Callable[[], list[str]]] = []
+        """Those of the parts that run on the event loop."""
         self._load_config = load_config
         self._woken, self._asked = threading.Event(), threading.Event()
         self._reports: deque[tuple[Address, Future[None]]] = deque()
@@ -50,6 +54,9 @@ class Worker:
     def config(self) -> Config:
         return self._service.config
 
+    def status(self) -> Future[Json]:
+        return self.call(lambda service: status(service) | {"notices": self.notices()})
+
     def report(self, address: Address) -> Future[None]:
         """Count a failure. The future is done when the table shows it."""
         future: Future[None] = Future()
@@ -61,6 +68,12 @@ class Worker:
         future: Future[T] = Future()
         self._enqueue(self._calls, (function, future))
         return future
+
+    def boost(self, levels: int) -> None:
+        """Add levels for everyone."""
+        if levels != self._boost:
+            self._boost = levels
+            self._hurry()
 
     def reload(self) -> Future[list[str]]:
         """The future has what must wait for a restart, or the error that kept the old config running."""
@@ -87,9 +100,13 @@ class Worker:
         finally:
             self._service.close()
 
+    def notices(self) -> list[str]:
+        return self._service.notices() + [notice for notices in self.other_notices for notice in notices()]
+
     def _turn(self) -> bool:
         reports = [self._reports.popleft() for _ in range(len(self._reports))]
         calls = [self._calls.popleft() for _ in range(len(self._calls))]
+        self._service.engine.boost = self._boost
         backlog = self._service.turn(int(time.time()), [address for address, _ in reports])
         for _, done in reports:
             if done.set_running_or_notify_cancel():
@@ -115,7 +132,7 @@ class Worker:
 
     def _log_notices(self) -> None:
         """Each one once for as long as it lasts, however its figures change."""
-        notices = self._service.notices()
+        notices = self.notices()
         notices += [f"{feed.name}: {notice}" for feed in self._service.feeds for notice in feed.notices()]
         current = {re.sub(r"[\d,]+", "", notice): notice for notice in notices}
         for kind in current.keys() - self._logged:

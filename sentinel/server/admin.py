@@ -7,18 +7,22 @@ from aiohttp import web
 
 from sentinel import wire
 from sentinel.addresses import Prefix, key_of
+from sentinel.admission import Desk
 from sentinel.core.rules import family_of
-from sentinel.live import Service, Worker
+from sentinel.live import Service
 from sentinel.server import http, views
 from sentinel.server.feed import TableFeed
 from sentinel.server.metrics import metrics_route
 from sentinel.server.orders import orders_route
+from sentinel.server.oversight import oversight_routes
 
 _TOP_WIDTHS = {"address": (0, 0), "network": (16, 8), "block": (32, 16)}
 """For IPv6 and IPv4."""
 
 
-def admin_app(worker: Worker, feed: TableFeed) -> web.Application:
+def admin_app(desk: Desk, feed: TableFeed) -> web.Application:
+    worker = desk.context.worker
+
     async def ask(view: Callable[[Service], wire.Json]) -> web.Response:
         return http.json(await asyncio.wrap_future(worker.call(view)))
 
@@ -27,7 +31,7 @@ def admin_app(worker: Worker, feed: TableFeed) -> web.Application:
         return _choice(request, "window", names, "day" if "day" in names else names[-1])
 
     async def status(request: web.Request) -> web.Response:
-        return await ask(views.status)
+        return http.json(await asyncio.wrap_future(worker.status()) | {"stress": desk.monitor.level})
 
     async def counts(request: web.Request) -> web.Response:
         key = key_of(http.address(request.query.get("ip")))
@@ -58,7 +62,7 @@ def admin_app(worker: Worker, feed: TableFeed) -> web.Application:
         return await ask(lambda service: views.audit(service, most))
 
     async def enforced(request: web.Request) -> web.Response:
-        return http.json(await asyncio.to_thread(views.enforced, worker.table, worker.config))
+        return http.json(await asyncio.to_thread(views.enforced, worker.table))
 
     async def reload(request: web.Request) -> web.Response:
         return http.json({"notices": await asyncio.wrap_future(worker.reload())})
@@ -76,7 +80,8 @@ def admin_app(worker: Worker, feed: TableFeed) -> web.Application:
         "table": feed.get,
     }
     reading = [web.get(f"/v1/{name}", handler) for name, handler in routes.items()]
-    return http.application([*reading, metrics_route(worker), orders_route(worker), web.post("/v1/reload", reload)])
+    changing = [orders_route(worker), web.post("/v1/reload", reload)]
+    return http.application([*reading, *changing, metrics_route(desk), *oversight_routes(desk)])
 
 
 def _target(text: str) -> Prefix:

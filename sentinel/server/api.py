@@ -7,8 +7,9 @@ from msgspec import Struct
 
 from sentinel import wire
 from sentinel.addresses import Address, format_address
-from sentinel.live import Worker
+from sentinel.admission import Desk
 from sentinel.server import http
+from sentinel.server.admission import admission_routes
 from sentinel.server.feed import TableFeed
 
 
@@ -16,7 +17,9 @@ class _Failure(Struct):
     ip: str
 
 
-def api_app(worker: Worker, feed: TableFeed) -> web.Application:
+def api_app(desk: Desk, feed: TableFeed) -> web.Application:
+    worker = desk.context.worker
+
     def answer(address: Address) -> web.Response:
         return http.json(wire.answer(format_address(address), worker.table.lookup(address)))
 
@@ -33,5 +36,6 @@ def api_app(worker: Worker, feed: TableFeed) -> web.Application:
             web.get("/v1/difficulty", difficulty),
             web.get("/v1/table", feed.get),
             web.post("/v1/failures", failures),
+            *admission_routes(desk),
         ]
     )

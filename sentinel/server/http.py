@@ -10,6 +10,7 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from sentinel.addresses import Address, parse_address
+from sentinel.admission import Unknown
 from sentinel.errors import ConfigError
 from sentinel.live import Overloaded
 from sentinel.server.connections import Connection
@@ -25,8 +26,8 @@ _CODES = {404: "not_found", 405: "method_not_allowed", 413: "body_too_large"}
 
 
 class Refusal(Exception):
-    def __init__(self, status: int, code: str, message: str) -> None:
-        self.status, self.code, self.message = status, code, message
+    def __init__(self, status: int, code: str, message: str, retry_after: int | None = None) -> None:
+        self.status, self.code, self.message, self.retry_after = status, code, message, retry_after
 
 
 def application(routes: Iterable[web.RouteDef]) -> web.Application:
@@ -73,15 +74,15 @@ async def _errors(request: web.Request, handler: Handler) -> web.StreamResponse:
         connection.move(connection.all.served)
         return await handler(request)
     except Refusal as refusal:
-        return _error(refusal.status, refusal.code, refusal.message)
+        return _error(refusal.status, refusal.code, refusal.message, refusal.retry_after)
+    except Unknown as error:
+        return _error(404, error.code, error.message)
     except ConfigError as error:
         return _error(400, "invalid_config", str(error))
     except StorageError as error:
         return _error(503, "storage_failed", str(error))
     except Overloaded:
-        response = _error(503, "overloaded", "too many requests are waiting; try again shortly")
-        response.headers["Retry-After"] = "1"
-        return response
+        return _error(503, "overloaded", "too many requests are waiting; try again shortly", 1)
     except web.HTTPException as error:
         response = _error(error.status, _CODES.get(error.status, "bad_request"), error.reason)
         if "Allow" in error.headers:
@@ -103,5 +104,9 @@ async def _receive_body(request: web.Request) -> None:
         raise Refusal(400, "invalid_body", "the body is cut short or badly encoded") from None
 
 
-def _error(status: int, code: str, message: str) -> web.Response:
-    return json({"error": code, "message": message}, status)
+def _error(status: int, code: str, message: str, retry_after: int | None = None) -> web.Response:
+    if retry_after is None:
+        return json({"error": code, "message": message}, status)
+    response = json({"error": code, "message": message, "retry_after": retry_after}, status)
+    response.headers["Retry-After"] = str(retry_after)
+    return response

@@ -8,8 +8,9 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from sentinel.live import Worker
-from sentinel.server import http, views
+from sentinel.admission import Desk
+from sentinel.server import http
+from sentinel.server.oversight import limits_view
 from sentinel.wire import Json
 
 _SKIPPED = ("allowed", "no_time", "no_address", "too_long", "too_slow")
@@ -58,15 +59,35 @@ class _Status(Collector):
         yield from (lines, failures, backlog, skipped)
 
 
-def metrics_route(worker: Worker) -> web.RouteDef:
+class _Limits(Collector):
+    def __init__(self, limits: Json) -> None:
+        self._limits = limits
+
+    def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily("sentinel_stress_level", "0, 1 or 2", self._limits["stress"])
+        outcomes = CounterMetricFamily("sentinel_outcomes", "What each rule said", labels=["rule", "name", "outcome"])
+        for each in self._limits["outcomes"]:
+            outcomes.add_metric([each["rule"], each["name"], each["outcome"]], each["count"])
+        yield outcomes
+        for name in ("sent", "held_back", "dropped"):
+            yield CounterMetricFamily(f"sentinel_{name}_alerts", "Alerts", self._limits["alerts"][name])
+        for name in ("used", "limit"):
+            gauge = GaugeMetricFamily(f"sentinel_quota_{name}", "For today", labels=["realm"])
+            for quota in self._limits["quotas"]:
+                gauge.add_metric([quota["realm"]], quota[name])
+            yield gauge
+
+
+def metrics_route(desk: Desk) -> web.RouteDef:
     async def metrics(request: web.Request) -> web.Response:
         registry = CollectorRegistry()
-        registry.register(_Status(await asyncio.wrap_future(worker.call(views.status))))
+        registry.register(_Status(await asyncio.wrap_future(desk.context.worker.status())))
+        registry.register(_Limits(await limits_view(desk)))
         ProcessCollector(registry=registry)
         return web.Response(body=generate_latest(registry), headers={"Content-Type": "text/plain; version=0.0.4"})
 
     return web.get("/metrics", metrics)
 
 
-def metrics_app(worker: Worker) -> web.Application:
-    return http.application([metrics_route(worker)])
+def metrics_app(desk: Desk) -> web.Application:
+    return http.application([metrics_route(desk)])

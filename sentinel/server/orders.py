@@ -41,6 +41,12 @@ def orders_route(worker: Worker) -> web.RouteDef:
     return web.post("/v1/orders", post)
 
 
+async def note(worker: Worker, request: web.Request, action: str, detail: str) -> None:
+    """Put a change that concerns no prefix into the audit trail."""
+    by = _caller(request)
+    await asyncio.wrap_future(worker.call(lambda service: service.keeper.store.note(service.now, action, by, detail)))
+
+
 def _prefix(asked: _Order) -> Prefix:
     try:
         prefix = Prefix.parse_exact(asked.prefix)

@@ -4,43 +4,14 @@ from collections.abc import Sequence
 
 from msgspec.structs import asdict
 
-from sentinel import __version__, wire
+from sentinel import wire
 from sentinel.addresses import Prefix
-from sentinel.config import Config
 from sentinel.core import reports
 from sentinel.core.orders import FOREVER
 from sentinel.core.table import Table
-from sentinel.live import FeedStatus, Service
+from sentinel.live import Service
 from sentinel.times import rfc3339
 from sentinel.wire import Json
-
-
-def status(service: Service) -> Json:
-    feeds = [feed.status() for feed in service.feeds]
-    table, ban_log = service.table, service.enforcer.ban_log
-    return {
-        "version": __version__,
-        "started": rfc3339(service.started),
-        "time": rfc3339(service.now),
-        "observe_only": service.config.observe_only,
-        "lines": sum(feed.intake.lines for feed in feeds),
-        "failures": sum(feed.intake.failures for feed in feeds) + service.reported,
-        "reported": service.reported,
-        "addresses": len(service.engine.ledger.tally),
-        "folded": service.engine.folded,
-        "raised": len(table.raised),
-        "banned": len(table.bans),
-        "bans_made": service.enforcer.bans_made,
-        "ban_log": {"written": ban_log.written, "queued": ban_log.queued, "dropped": ban_log.dropped},
-        "sources": list(map(_source, feeds)),
-        "notices": service.notices(),
-    }
-
-
-def _source(feed: FeedStatus) -> Json:
-    fields, last = asdict(feed) | asdict(feed.intake), feed.intake.last_failure
-    del fields["intake"], fields["bare_returns"]
-    return fields | {"last_failure": last and rfc3339(last)}
 
 
 def counts(service: Service, key: int) -> Json:
@@ -104,7 +75,7 @@ def audit(service: Service, most: int) -> Json:
     }
 
 
-def enforced(table: Table, config: Config) -> Json:
+def enforced(table: Table) -> Json:
     """What should be in the jails."""
     pieces = (piece for ban in table.bans.values() for piece in table.allow.cut(ban.prefix) if table.enforcing)
-    return {"config_dir": config.fail2ban.config_dir, "prefixes": list(map(str, pieces))}
+    return {"prefixes": list(map(str, pieces))}

@@ -1,41 +1,19 @@
-"""Opens the state file: one daemon at a time, a known format, and a damaged file kept for inspection."""
+"""Opens a state file: one daemon at a time, a known format, and a damaged file kept for inspection."""
 
 import fcntl
 import os
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 from sentinel.errors import SentinelError
 
-FORMAT = 1
-"""In `PRAGMA user_version`. A change of format raises it and brings a migration."""
 
-_SCHEMA = f"""
-BEGIN;
--- `data` is three little-endian columns, keys (8 bytes each), times (4) and counts (4), and then their CRC-32.
--- A chunk's failures all leave the longest window together; `period` is their time, rounded down.
-CREATE TABLE failures (id INTEGER PRIMARY KEY, period INTEGER NOT NULL, rows INTEGER NOT NULL, data BLOB NOT NULL);
-CREATE INDEX failures_by_period ON failures (period, rows);
--- The last ban of each prefix. `queued` is 1 until its line is in the ban log.
-CREATE TABLE bans (
-    prefix TEXT PRIMARY KEY, time INTEGER NOT NULL, seconds INTEGER NOT NULL, tier INTEGER NOT NULL,
-    window TEXT NOT NULL, failures INTEGER NOT NULL, "limit" INTEGER NOT NULL, queued INTEGER NOT NULL
-) WITHOUT ROWID;
-CREATE INDEX bans_by_time ON bans (time);
-CREATE TABLE checkpoints (
-    source TEXT PRIMARY KEY, filter TEXT NOT NULL, position BLOB NOT NULL, state BLOB NOT NULL, saved INTEGER NOT NULL
-);
-CREATE TABLE allows (prefix TEXT PRIMARY KEY) WITHOUT ROWID;
-CREATE TABLE audit (
-    id INTEGER PRIMARY KEY, time INTEGER NOT NULL, action TEXT NOT NULL, prefix TEXT, seconds INTEGER NOT NULL,
-    who TEXT NOT NULL, reason TEXT NOT NULL
-);
--- Single values by name, in MessagePack.
-CREATE TABLE facts (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
-PRAGMA user_version = {FORMAT};
-COMMIT;
-"""
+class Schema(NamedTuple):
+    format: int
+    """In `PRAGMA user_version`. A change of format raises it and brings a migration."""
+    tables: str
 
 
 class Damaged(Exception):
@@ -59,10 +37,10 @@ def lock(path: Path) -> int:
     return descriptor
 
 
-def connect(path: Path) -> sqlite3.Connection:
+def connect(path: Path, schema: Schema) -> sqlite3.Connection:
     try:
         os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
-        _inspect(path)
+        _inspect(path, schema.format)
         database = sqlite3.connect(path, check_same_thread=False)
         # secure_delete overwrites what is deleted, so that an expired address is gone from the disk.
         for pragma in (
@@ -73,7 +51,7 @@ def connect(path: Path) -> sqlite3.Connection:
         ):
             database.execute(f"PRAGMA {pragma}")
         if not database.execute("PRAGMA user_version").fetchone()[0]:
-            database.executescript(_SCHEMA)
+            database.executescript(f"BEGIN; {schema.tables} PRAGMA user_version = {schema.format}; COMMIT;")
     except (OSError, sqlite3.OperationalError) as error:
         raise SentinelError(f"cannot open {path}: {getattr(error, 'strerror', None) or error}") from None
     except sqlite3.DatabaseError as error:
@@ -91,12 +69,12 @@ def set_aside(path: Path, now: int) -> Path:
     return kept
 
 
-def _inspect(path: Path) -> None:
+def _inspect(path: Path, newest: int) -> None:
     with closing(sqlite3.connect(path)) as database:
         version = database.execute("PRAGMA user_version").fetchone()[0]
-        if version > FORMAT:
+        if version > newest:
             raise SentinelError(
-                f"{path} has format {version}, written by a newer Sentinel; this one reads up to {FORMAT}. "
+                f"{path} has format {version}, written by a newer Sentinel; this one reads up to {newest}. "
                 "Upgrade, or move the file away to start afresh"
             )
         if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":

@@ -26,8 +26,36 @@ from sentinel.core.orders import Order
 from sentinel.core.timeline import Timeline
 from sentinel.errors import SentinelError
 from sentinel.storage import audit, database
+from sentinel.storage.audit import Entry
 
 T = TypeVar("T")
+
+SCHEMA = database.Schema(
+    1,
+    """
+    -- `data` is three little-endian columns, keys (8 bytes each), times (4) and counts (4), and then their CRC-32.
+    -- A chunk's failures all leave the longest window together; `period` is their time, rounded down.
+    CREATE TABLE failures (id INTEGER PRIMARY KEY, period INTEGER NOT NULL, rows INTEGER NOT NULL, data BLOB NOT NULL);
+    CREATE INDEX failures_by_period ON failures (period, rows);
+    -- The last ban of each prefix. `queued` is 1 until its line is in the ban log.
+    CREATE TABLE bans (
+        prefix TEXT PRIMARY KEY, time INTEGER NOT NULL, seconds INTEGER NOT NULL, tier INTEGER NOT NULL,
+        window TEXT NOT NULL, failures INTEGER NOT NULL, "limit" INTEGER NOT NULL, queued INTEGER NOT NULL
+    ) WITHOUT ROWID;
+    CREATE INDEX bans_by_time ON bans (time);
+    CREATE TABLE checkpoints (
+        source TEXT PRIMARY KEY, filter TEXT NOT NULL, position BLOB NOT NULL, state BLOB NOT NULL,
+        saved INTEGER NOT NULL
+    );
+    CREATE TABLE allows (prefix TEXT PRIMARY KEY) WITHOUT ROWID;
+    CREATE TABLE audit (
+        id INTEGER PRIMARY KEY, time INTEGER NOT NULL, action TEXT NOT NULL, prefix TEXT, seconds INTEGER NOT NULL,
+        who TEXT NOT NULL, reason TEXT NOT NULL
+    );
+    -- Single values by name, in MessagePack.
+    CREATE TABLE facts (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
+    """,
+)
 
 _SMALL_CHUNK = 4096
 _SMALL_CHUNKS = 64
@@ -107,8 +135,12 @@ class Store:
     def allows(self) -> list[Prefix]:
         return audit.allows(self._db)
 
-    def audit(self, most: int) -> list[tuple[int, str, str | None, int, str, str]]:
+    def audit(self, most: int) -> list[Entry]:
         return audit.entries(self._db, most)
+
+    def note(self, now: int, action: str, by: str, detail: str) -> None:
+        with self._transaction():
+            audit.append(self._db, (now, action, "", 0, by, detail))
 
     def fact(self, name: str, kind: type[T], default: T) -> T:
         row = self._db.execute("SELECT value FROM facts WHERE name = ?", [name]).fetchone()
@@ -161,14 +193,14 @@ class Store:
 
     def _open(self, now: int) -> None:
         try:
-            self._db = database.connect(self.path)
+            self._db = database.connect(self.path, SCHEMA)
             self._verify()
         except database.Damaged as error:
             kept = database.set_aside(self.path, now)
             self.notices.append(
                 f"{self.path} was corrupt ({error}); it is kept as {kept}, and the logs are read afresh"
             )
-            self._db = database.connect(self.path)
+            self._db = database.connect(self.path, SCHEMA)
 
     def _verify(self) -> None:
         """SQLite checks its own structure, but not what the rows say."""

@@ -39,7 +39,7 @@ def batches(rows, size):
 @given(logs(), sizes)
 @settings(max_examples=60)
 def test_ledger_equals_a_naive_count(rows, size):
-    ledger = Ledger(SMALL)
+    ledger = Ledger(SMALL.lengths, SMALL.caps)
     for so_far, batch in batches(rows, size):
         now = max(time for time, _, _ in so_far)
         ledger.advance(now)

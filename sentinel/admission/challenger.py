@@ -1,0 +1,124 @@
+"""Sets the terms of a challenge for whoever asks, and spends or burns the token that comes back."""
+
+import asyncio
+import os
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from sentinel.addresses import Address, key_of
+from sentinel.admission.context import Context, granted
+from sentinel.admission.monitor import Monitor
+from sentinel.challenges import WRONG, Issuer, Rejected, Solution, Terms, Token, picture
+from sentinel.core.table import STRESS, Verdict
+from sentinel.limits.claims import SKEW, TOKEN, Claim
+from sentinel.limits.stress import usages_under
+from sentinel.live import Overloaded
+
+_MAX_DRAWING = 8
+"""Images being drawn at once. Past that, a captcha has its question alone."""
+
+
+class Applicant(NamedTuple):
+    address: Address | None
+    action: str
+    language: str = ""
+    """As in Accept-Language."""
+    verified_email: str = ""
+
+    @property
+    def key(self) -> int | None:
+        return None if self.address is None else key_of(self.address)
+
+
+class Challenger:
+    def __init__(self, context: Context, monitor: Monitor) -> None:
+        self._context, self._monitor = context, monitor
+        self._drawing = 0
+
+    def standing(self, applicant: Applicant) -> Verdict:
+        """The table's verdict, eased for a trusted mail domain. That never touches a ban."""
+        table, signups = self._context.table, self._context.config.signups
+        verdict = table.unlisted if applicant.address is None else table.lookup(applicant.address)
+        if applicant.verified_email and signups.trusts(applicant.verified_email) and not table.bans_of(applicant.key):
+            difficulty = max(verdict.difficulty >> signups.ease, table.clean.difficulty)
+            return verdict._replace(level=table.rules.difficulty.level(difficulty), difficulty=difficulty)
+        return verdict
+
+    def terms(self, applicant: Applicant) -> Terms:
+        config, verdict = self._context.config, self.standing(applicant)
+        action = config.action(applicant.action)
+        stress = 0 if applicant.address and applicant.address in self._context.table.allow else self._monitor.effect
+
+        def reached(level: int | None) -> bool:
+            return level is not None and verdict.level >= level
+
+        captcha = reached(action.captcha_from) or stress >= config.stress.captcha_from
+        return Terms(
+            applicant.key,
+            applicant.action,
+            verdict.level,
+            verdict.difficulty,
+            wait=action.wait + stress * config.stress.wait,
+            lifetime=action.lifetime,
+            usages=usages_under(stress, action.usages),
+            equihash=reached(action.equihash_from),
+            language=self.language(applicant.language) if captcha else None,
+        )
+
+    def language(self, accepted: str) -> str:
+        """The first of the applicant's that there are questions in, or else the config's first."""
+        known = self._context.config.question_sets
+        wanted = (tag.partition(";")[0].partition("-")[0].strip().lower() for tag in accepted.split(","))
+        return next((language for language in wanted if language in known), next(iter(known)))
+
+    async def issue(self, applicant: Applicant, terms: Terms | None = None) -> dict[str, Any]:
+        verdict = self.standing(applicant)
+        challenge, captcha = self._issuer().issue(terms or self.terms(applicant), self._context.clock(), os.urandom(16))
+        self._count(applicant.action, "issued")
+        if captcha and self._context.config.challenges.image_captcha and self._drawing < _MAX_DRAWING:
+            self._drawing += 1
+            try:
+                challenge["captcha"]["image"] = await asyncio.to_thread(picture.draw, captcha.picture)
+            finally:
+                self._drawing -= 1
+        return challenge | {"banned": verdict.banned, "cause": _cause(verdict)}
+
+    async def verify(self, applicant: Applicant, solution: Solution) -> tuple[Token, int]:
+        """The token, and how many usages it has left. Raises Rejected."""
+        try:
+            result = await self._spend(applicant, solution)
+        except Rejected as rejected:
+            self._count(applicant.action, rejected.code)
+            if rejected.code in WRONG and applicant.address:
+                with suppress(Overloaded):
+                    # Shielded, or a sender could hang up before the failure is counted.
+                    await asyncio.shield(asyncio.wrap_future(self._context.worker.report(applicant.address)))
+            raise
+        self._count(applicant.action, "passed")
+        self._monitor.count(applicant.action)
+        return result
+
+    async def _spend(self, applicant: Applicant, solution: Solution) -> tuple[Token, int]:
+        now = self._context.clock()
+        token, right = self._issuer().check(solution, applicant.key, applicant.action, now)
+        # It is remembered past its end, for a node whose clock is behind.
+        claim = Claim(TOKEN + token.nonce, token.usages, token.end * 1000 + SKEW, 1 if right else token.usages)
+        standings = await self._context.take([claim], now)
+        if not granted(standings):
+            raise Rejected("spent")
+        if not right:
+            raise Rejected("wrong_captcha")
+        return token, token.usages - standings[0].used - 1
+
+    def _issuer(self) -> Issuer:
+        config = self._context.config
+        return Issuer(self._context.keyring, config.challenges, config.question_sets)
+
+    def _count(self, action: str, outcome: str) -> None:
+        self._context.outcomes["challenge", self._context.config.action_name(action), outcome] += 1
+
+
+def _cause(verdict: Verdict) -> str | None:
+    if not (verdict.level and verdict.prefix):
+        return None
+    return STRESS if verdict.window == STRESS else "network" if verdict.prefix.width else "address"

@@ -1,0 +1,66 @@
+"""What all parts of admission work with."""
+
+import os
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from sentinel.alerts import Outbox
+from sentinel.challenges import Keyring
+from sentinel.config import Config
+from sentinel.core.table import Table
+from sentinel.limits.claims import Claim, Standing
+from sentinel.live import Worker
+from sentinel.storage import Counters
+
+
+class SharedCounters(Protocol):
+    """Those of a fleet. The answer is None while they cannot be reached."""
+
+    async def take(self, claims: Sequence[Claim], now: int) -> list[Standing] | None: ...
+
+    async def look(self, claims: Sequence[Claim], now: int) -> list[Standing] | None: ...
+
+
+class Context:
+    def __init__(self, worker: Worker, counters: Counters, clock: Callable[[], float] = time.time) -> None:
+        self.worker, self.counters, self.clock = worker, counters, clock
+        self.shared: SharedCounters | None = None
+        self.outbox = Outbox(lambda: self.config.alerts)
+        self.outcomes = Counter[tuple[str, str, str]]()
+        """By rule, name and outcome, since the start. Names are those of the config."""
+        self.keyring = counters.fact("keyring", Keyring) or Keyring.new(int(clock()), os.urandom(64))
+        self.adopt(self.keyring)
+
+    @property
+    def config(self) -> Config:
+        return self.worker.config
+
+    @property
+    def table(self) -> Table:
+        return self.worker.table
+
+    def adopt(self, keyring: Keyring) -> None:
+        self.counters.set_fact("keyring", keyring)
+        self.keyring = keyring
+
+    async def look(self, claims: Sequence[Claim], now: float) -> list[Standing]:
+        own = self.counters.look(claims, int(now * 1000))
+        shared = self.shared and await self.shared.look(claims, int(now * 1000))
+        return [max(pair, key=lambda standing: standing.used) for pair in zip(own, shared or own, strict=True)]
+
+    async def take(self, claims: Sequence[Claim], now: float) -> list[Standing]:
+        """Every node keeps what it granted, so its own share of a limit holds whatever happens to the fleet."""
+        moment = int(now * 1000)
+        if self.shared and granted(self.counters.look(claims, moment)):
+            shared = await self.shared.take(claims, moment)
+            if shared and not granted(shared):
+                return shared
+            own = self.counters.take(claims, moment)
+            return shared if shared and granted(own) else own
+        return self.counters.take(claims, moment)
+
+
+def granted(standings: Sequence[Standing]) -> bool:
+    return not any(standing.free_at for standing in standings)

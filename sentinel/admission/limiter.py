@@ -1,0 +1,137 @@
+"""Takes from keyed rates, the signup limit and quotas."""
+
+from typing import NamedTuple
+
+from sentinel.addresses import Prefix
+from sentinel.admission.context import Context, granted
+from sentinel.admission.realms import Realms, Today
+from sentinel.limits.claims import RATE, Standing, sliding
+from sentinel.limits.decision import Objection
+from sentinel.limits.signups import SignupBook
+from sentinel.times import duration
+
+
+class Unknown(Exception):
+    """The config has no such limit or quota."""
+
+    def __init__(self, kind: str, name: str) -> None:
+        self.code, self.message = f"unknown_{kind}", f"the config has no [{kind}s.{name[:64]}]"
+
+
+class Taken(NamedTuple):
+    objection: Objection | None = None
+    observed: Objection | None = None
+    """What a rule that only observes would have said."""
+    remaining: int | None = None
+
+
+class Limiter:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.realms = Realms(context)
+        self._book: SignupBook | None = None
+
+    @property
+    def book(self) -> SignupBook:
+        """Made anew when its settings change, or the clock is set back."""
+        settings, now = self._context.config.signups, int(self._context.clock())
+        if self._book is None or self._book.settings != settings or self._book.ledger.now > now + 60:
+            self._book = SignupBook(settings)
+            self._book.ledger.advance(now)
+            self._book.ledger.add(self._context.counters.signups())
+        return self._book
+
+    def require(self, *, limit: str | None = None, realm: str | None = None) -> None:
+        config = self._context.config
+        if limit is not None and limit not in config.limits:
+            raise Unknown("limit", limit)
+        if realm is not None and realm not in config.quotas:
+            raise Unknown("quota", realm)
+
+    async def rate(self, name: str, key: str) -> Taken:
+        self.require(limit=name)
+        context, now = self._context, self._context.clock()
+        rate = context.config.limits[name]
+        claim = sliding(
+            RATE + context.keyring.hashed(f"{len(name)} {name} {key}"), rate.limit_for(key), rate.seconds, now
+        )
+        (standing,) = await context.take([claim], now)
+        text = f"the limit is {claim.limit:,} in {duration(rate.seconds)}"
+        objection = Objection("rate_limited", text, standing.retry_after(now)) if standing.free_at else None
+        return self._noted("rate", name, objection, rate.observe_only, claim.limit - standing.used - 1)
+
+    async def signup_and_quota(self, key: int | None, realm: str | None) -> tuple[Taken, Taken]:
+        """Both or neither: a signup that the quota refuses is not recorded, and a refused one takes no quota."""
+        self.require(realm=realm)
+        context, now = self._context, self._context.clock()
+        config = context.config
+        quota = config.quotas.get(realm or "")
+        today = await self.realms.today(realm, quota, now) if realm and quota else None
+        # A rule that only observes takes its turn alone, so that it cannot hold the other back.
+        apart = config.observe_only or config.signups.observe_only or bool(quota and quota.observe_only)
+        if apart and key is not None and realm:
+            quota_first = not (config.observe_only or (quota and quota.observe_only))
+            first = await self.signup_and_quota(*((None, realm) if quota_first else (key, None)))
+            if any(taken.objection for taken in first):
+                return first
+            second = await self.signup_and_quota(*((key, None) if quota_first else (None, realm)))
+            return (second[0], first[1]) if quota_first else (first[0], second[1])
+
+        crowded, standing = await self._take(key, today, now)
+        signup = of_quota = Taken()
+        if key is not None and (crowded or not standing.free_at):
+            objection = crowded and Objection(
+                "signup_limited", f"too many signups from {crowded[0]}", max(crowded[1] - int(now), 1)
+            )
+            signup = self._noted("signup", "", objection, config.signups.observe_only)
+        if realm and quota and today and not crowded:
+            of_quota = self._noted_quota(realm, today, standing, now, quota.observe_only)
+        return signup, of_quota
+
+    async def _take(
+        self, key: int | None, today: Today | None, now: float
+    ) -> tuple[tuple[Prefix, int] | None, Standing]:
+        """The signup limit's refusal, and the quota's standing. As `Context.take`, with the book beside it."""
+        context, moment = self._context, int(now * 1000)
+        claims, shared = [today.claim] if today else [], None
+
+        def look() -> tuple[tuple[Prefix, int] | None, Standing]:
+            crowded = None if key is None else self.book.refusal(key, int(now))
+            return crowded, (context.counters.look(claims, moment) or [Standing(0)])[0]
+
+        crowded, standing = look()
+        if context.shared and not (crowded or standing.free_at):
+            networks = [] if key is None else list(self.book.claims(key, int(now)))
+            shared = await context.shared.take([*(claim for _, claim in networks), *claims], moment)
+            if shared and not granted(shared):
+                over = [
+                    (prefix, each.free_at // 1000)
+                    for (prefix, _), each in zip(networks, shared, strict=False)
+                    if each.free_at
+                ]
+                return max(over, key=lambda refusal: refusal[1], default=None), shared[-1] if today else Standing(0)
+            crowded, standing = look()
+        if not (crowded or standing.free_at):
+            context.counters.add(claims, moment, None if key is None else self.book.record(key, int(now)))
+            standing = shared[-1] if shared and today else standing
+        return crowded, standing
+
+    def _noted_quota(self, realm: str, today: Today, standing: Standing, now: float, observing: bool) -> Taken:
+        if standing.free_at:
+            text = f"today's quota of {today.limit:,} is used up"
+            return self._noted(
+                "quota", realm, Objection("quota_exceeded", text, max(today.resets - int(now), 1)), observing
+            )
+        self.realms.alert(realm, today, standing.used + 1)
+        return self._noted(
+            "quota", realm, None, observing, None if today.suspended else today.limit - standing.used - 1
+        )
+
+    def _noted(
+        self, rule: str, name: str, objection: Objection | None, observing: bool, remaining: int | None = None
+    ) -> Taken:
+        observing = observing or self._context.config.observe_only
+        self._context.outcomes[rule, name, "passed" if not objection else "observed" if observing else "refused"] += 1
+        if not objection:
+            return Taken(remaining=remaining)
+        return Taken(observed=objection, remaining=0) if observing else Taken(objection)

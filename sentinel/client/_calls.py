@@ -1,0 +1,118 @@
+"""Each call of the client as data: its request, how to read the answer, and the answer when there is none."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from urllib.parse import quote
+
+import msgspec
+
+from sentinel.addresses import format_address, parse_address
+from sentinel.client._answers import Answer, Decision, Outcome, Refused
+from sentinel.client._transport import Request, get, post
+
+T = TypeVar("T")
+
+Solution: TypeAlias = str | bytes | Mapping[str, Any] | None
+"""The JSON that a solver sent, decoded or not."""
+
+_MAX_SOLUTION = 60_000
+
+
+class Call(NamedTuple, Generic[T]):
+    request: Request
+    read: Callable[[bytes], T]
+    fallback: Callable[[bool], T]
+    """Given whether the client denies while the daemon is down."""
+    refused: Callable[[Refused], T] | None = None
+    """For a 403 or a 429."""
+
+
+class _Equihash(msgspec.Struct):
+    nonce: str
+    indices: list[int]
+
+
+class _Solution(msgspec.Struct, omit_defaults=True):
+    """Only these fields, so that a visitor's JSON cannot name the address or the action."""
+
+    token: str | None = None
+    answers: list[str] = []
+    equihash: _Equihash | None = None
+    captcha: str | None = None
+
+
+def difficulty(ip: str, base: int, *, report: bool) -> Call[Answer]:
+    ip = plain(ip)
+    return Call(
+        post("/v1/failures", ip=ip) if report else get("/v1/difficulty", ip=ip),
+        lambda body: msgspec.json.decode(body, type=Answer),
+        lambda deny: Answer(ip=ip, level=0, difficulty=base, banned=deny, fallback=True),
+    )
+
+
+def challenge(ip: str | None, action: str, **fields: str) -> Call[dict[str, Any] | None]:
+    return Call(
+        post("/v1/challenges", ip=_optional(ip), action=action, **_short(fields)), msgspec.json.decode, lambda _: None
+    )
+
+
+def verify(ip: str | None, action: str, solution: Solution) -> Call[Outcome]:
+    return _outcome(post("/v1/challenges/verify", ip=_optional(ip), action=action, **_fields(solution)))
+
+
+def signup(ip: str | None) -> Call[Outcome]:
+    return _outcome(post("/v1/signups", ip=_optional(ip)))
+
+
+def limit(name: str, key: str) -> Call[Outcome]:
+    return _outcome(post(f"/v1/limits/{quote(name, safe='')}", key=key))
+
+
+def quota(realm: str) -> Call[Outcome]:
+    return _outcome(post(f"/v1/quotas/{quote(realm, safe='')}"))
+
+
+def decide(ip: str | None, solution: Solution, **fields: Any) -> Call[Decision]:
+    given = _short({name: value for name, value in fields.items() if value is not None})
+    return Call(
+        post("/v1/decide", ip=_optional(ip), **given, **_fields(solution)),
+        lambda body: msgspec.json.decode(body, type=Decision),
+        lambda deny: Decision(verdict="deny" if deny else "allow", message="the daemon is down", fallback=True),
+    )
+
+
+def plain(ip: str) -> str:
+    """Checked here, so that a wrong argument fails alike whether the daemon is up or down."""
+    if (address := parse_address(str(ip))) is None:
+        raise ValueError(f"{ip!r} is not an IP address")
+    return format_address(address)
+
+
+def _optional(ip: str | None) -> str | None:
+    return None if ip is None else plain(ip)
+
+
+def _short(fields: dict[str, Any]) -> dict[str, Any]:
+    """Accept-Language is a visitor's to write, and must not turn the call into an error."""
+    return fields | {"language": fields.get("language", "")[:256].encode("ascii", "ignore").decode()}
+
+
+def _fields(solution: Solution) -> dict[str, Any]:
+    """Whatever is not a solution counts as none, which the daemon refuses."""
+    try:
+        text = solution if isinstance(solution, str | bytes) else msgspec.json.encode(dict(solution or {}))
+        found = msgspec.json.decode(text, type=_Solution)
+    except (ValueError, TypeError, msgspec.DecodeError, RecursionError):
+        return {}
+    return msgspec.to_builtins(found) if len(msgspec.json.encode(found)) <= _MAX_SOLUTION else {}
+
+
+def _outcome(request: Request) -> Call[Outcome]:
+    return Call(
+        request,
+        lambda body: msgspec.json.decode(body, type=Outcome),
+        lambda deny: Outcome(
+            ok=not deny, error="unavailable" if deny else None, message="the daemon is down", fallback=True
+        ),
+        lambda refusal: Outcome(ok=False, error=refusal.code, message=refusal.message, retry_after=refusal.retry_after),
+    )

@@ -1,0 +1,38 @@
+"""What every limit comes down to: a claim on a counter. The counters know nothing of policy.
+
+A counter holds units, each of which lapses at a time of its own. A claim is granted while fewer than `limit` units
+stand, and then adds its own. Claims that are made together are granted all or none. Times here are milliseconds.
+"""
+
+import math
+from typing import NamedTuple
+
+SKEW = 60_000
+"""Units that lapse this much later than a new one would are ignored, since only a clock set back leaves such."""
+
+RATE, TOKEN, QUOTA, SIGNUP = b"r", b"t", b"q", b"s"
+"""The first byte of a key."""
+
+
+class Claim(NamedTuple):
+    key: bytes
+    limit: int
+    until: int
+    units: int = 1
+
+
+class Standing(NamedTuple):
+    """A counter as a claim found it."""
+
+    used: int
+    free_at: int | None = None
+    """If the claim was over its limit, when it would not be."""
+
+    def retry_after(self, now: float) -> int:
+        return max(math.ceil((self.free_at or 0) / 1000 - now), 1)
+
+
+def sliding(key: bytes, limit: int, seconds: int, now: float) -> Claim:
+    """For a window that slides in 60 steps, so that a counter has at most that many times to keep."""
+    step = seconds * 1000 // 60
+    return Claim(key, limit, int(now * 1000) // step * step + seconds * 1000)

@@ -1,0 +1,24 @@
+"""Keyed rates: so many requests for each key in any so many seconds."""
+
+import hashlib
+from typing import Annotated
+
+from msgspec import Meta
+
+from sentinel.core.rules import Count, Seconds, Section
+
+
+class Rate(Section, frozen=True):
+    requests: Count
+    seconds: Seconds
+    overrides: dict[str, Annotated[int, Meta(ge=0, le=1_000_000_000)]] = {}  # noqa: RUF012
+    """By key, or by `sha256:` and its hex digest, which keeps a secret key out of the config."""
+    observe_only: bool = False
+
+    def limit_for(self, key: str) -> int:
+        if not self.overrides:
+            return self.requests
+        digest = "sha256:" + hashlib.sha256(key.encode(errors="surrogatepass")).hexdigest()
+        # The digest is no secret, so it must not work as the key.
+        plain = self.requests if key.startswith("sha256:") else self.overrides.get(key, self.requests)
+        return self.overrides.get(digest, plain)

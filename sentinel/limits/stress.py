@@ -1,0 +1,59 @@
+"""The stress level of the whole service, for attacks in which addresses say nothing."""
+
+from collections.abc import Mapping
+from typing import Annotated, NamedTuple
+
+from msgspec import Meta
+
+from sentinel.core.rules import Section
+
+_ROOM = (10, 5)
+"""With room for no more than this many of the largest upload, the level is 1, and 2."""
+
+
+class Stress(Section, frozen=True):
+    interval: Annotated[int, Meta(ge=1, le=3_600)] = 30
+    hold: Annotated[int, Meta(ge=0, le=86_400)] = 300
+    upload_dir: str | None = None
+    largest_upload: Annotated[int, Meta(ge=1)] | None = None
+    levels: Annotated[int, Meta(ge=0, le=10)] = 2
+    wait: Annotated[int, Meta(ge=0, le=600)] = 5
+    captcha_from: Annotated[int, Meta(ge=1, le=3)] = 2
+    observe_only: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.upload_dir is None) != (self.largest_upload is None):
+            raise ValueError("`upload_dir` and `largest_upload` go together")
+
+    def causes(self, activity: Mapping[str, tuple[int, tuple[int, int]]], free: int | None) -> list[tuple[int, str]]:
+        """Each with its level. `activity` has each action's count in the last interval, and its thresholds."""
+        causes = [
+            (sum(count >= threshold for threshold in thresholds), f"{count:,} of {action!r} in {self.interval} s")
+            for action, (count, thresholds) in activity.items()
+        ]
+        if free is not None and self.largest_upload:
+            room = free / self.largest_upload
+            causes.append(
+                (sum(room <= uploads for uploads in _ROOM), f"disk room for {int(room)} of the largest upload")
+            )
+        return sorted((cause for cause in causes if cause[0]), reverse=True)
+
+
+class Holds(NamedTuple):
+    """Until when levels 1 and 2 hold."""
+
+    one: float = 0
+    two: float = 0
+
+    def after(self, level: int, now: float, settings: Stress) -> "Holds":
+        """Given the level that the causes call for. A cause is taken to last until the next check."""
+        until = now + settings.interval + settings.hold
+        return Holds(*(until if level >= each else min(held, until) for each, held in enumerate(self, 1)))
+
+    def level(self, now: float) -> int:
+        return (self.one > now) + (self.two > now)
+
+
+def usages_under(level: int, usages: int) -> int:
+    """10 become 5, and then 1."""
+    return (usages, (usages + 1) // 2, 1)[level]

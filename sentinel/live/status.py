@@ -1,0 +1,36 @@
+"""What `sentinel status` shows."""
+
+from msgspec.structs import asdict
+
+from sentinel import __version__
+from sentinel.live.feeds import FeedStatus
+from sentinel.live.service import Service
+from sentinel.times import rfc3339
+from sentinel.wire import Json
+
+
+def status(service: Service) -> Json:
+    feeds = [feed.status() for feed in service.feeds]
+    table, ban_log = service.table, service.enforcer.ban_log
+    return {
+        "version": __version__,
+        "started": rfc3339(service.started),
+        "time": rfc3339(service.now),
+        "observe_only": service.config.observe_only,
+        "lines": sum(feed.intake.lines for feed in feeds),
+        "failures": sum(feed.intake.failures for feed in feeds) + service.reported,
+        "reported": service.reported,
+        "addresses": len(service.engine.ledger.tally),
+        "folded": service.engine.folded,
+        "raised": len(table.raised),
+        "banned": len(table.bans),
+        "bans_made": service.enforcer.bans_made,
+        "ban_log": {"written": ban_log.written, "queued": ban_log.queued, "dropped": ban_log.dropped},
+        "sources": list(map(_source, feeds)),
+    }
+
+
+def _source(feed: FeedStatus) -> Json:
+    fields, last = asdict(feed) | asdict(feed.intake), feed.intake.last_failure
+    del fields["intake"], fields["bare_returns"]
+    return fields | {"last_failure": last and rfc3339(last)}

@@ -1,0 +1,105 @@
+"""The routes of api.sock for challenges and limits."""
+
+from typing import Annotated
+
+from aiohttp import web
+from msgspec import Meta, Struct
+
+from sentinel.admission import Applicant, Desk, Request, Taken
+from sentinel.challenges import Rejected, Solution
+from sentinel.server import http
+
+_Name = Annotated[str, Meta(min_length=1, max_length=64)]
+_Key = Annotated[str, Meta(min_length=1, max_length=1024)]
+
+
+class _Asking(Solution, kw_only=True):
+    ip: str | None = None
+    action: _Name
+    language: Annotated[str, Meta(max_length=256)] = ""
+    verified_email: Annotated[str, Meta(max_length=320)] = ""
+
+    def applicant(self) -> Applicant:
+        address = None if self.ip is None else http.address(self.ip)
+        return Applicant(address, self.action, self.language, self.verified_email)
+
+
+class _Deciding(_Asking, kw_only=True, forbid_unknown_fields=True):
+    """A misspelt field would skip its rule unnoticed."""
+
+    action: _Name = ""
+    limit: _Name | None = None
+    key: _Key | None = None
+    signup: bool | None = None
+    realm: _Name | None = None
+
+
+class _Signup(Struct):
+    ip: str | None = None
+
+
+class _Keyed(Struct):
+    key: _Key
+
+
+def admission_routes(desk: Desk) -> list[web.RouteDef]:
+    async def issue(request: web.Request) -> web.Response:
+        return http.json(await desk.challenger.issue((await http.body(request, _Asking)).applicant()))
+
+    async def verify(request: web.Request) -> web.Response:
+        asked = await http.body(request, _Asking)
+        try:
+            _, left = await desk.challenger.verify(asked.applicant(), asked)
+        except Rejected as rejected:
+            raise http.Refusal(403, rejected.code, rejected.message) from None
+        return http.json({"ok": True, "usages_left": left})
+
+    async def signup(request: web.Request) -> web.Response:
+        ip = (await http.body(request, _Signup)).ip
+        return _answer((await desk.signup(Applicant(None if ip is None else http.address(ip), "signup")))[0])
+
+    async def rate(request: web.Request) -> web.Response:
+        desk.limiter.require(limit=(name := request.match_info["name"]))
+        return _answer(await desk.limiter.rate(name, (await http.body(request, _Keyed)).key))
+
+    async def quota(request: web.Request) -> web.Response:
+        return _answer((await desk.limiter.signup_and_quota(None, request.match_info["realm"]))[1])
+
+    async def decide(request: web.Request) -> web.Response:
+        asked = await http.body(request, _Deciding)
+        if asked.limit and not (asked.key or asked.ip):
+            raise http.Refusal(400, "invalid_body", "`limit` needs `key` or `ip`")
+        signup = asked.action == "signup" if asked.signup is None else asked.signup
+        ruling = await desk.rule(Request(asked.applicant(), asked, asked.limit, asked.key, signup, asked.realm))
+        verdict, rule, objection = ruling.decision
+        code, message, retry_after = objection or (
+            None,
+            "no rule objects" if rule is None else "the address is allowed",
+            None,
+        )
+        return http.json(
+            {
+                "verdict": verdict,
+                "rule": rule,
+                "reason": code,
+                "message": message,
+                "retry_after": retry_after,
+                "observed": [each.code for each in ruling.observed],
+                "challenge": ruling.challenge,
+            }
+        )
+
+    return [
+        web.post("/v1/challenges", issue),
+        web.post("/v1/challenges/verify", verify),
+        web.post("/v1/signups", signup),
+        web.post("/v1/limits/{name}", rate),
+        web.post("/v1/quotas/{realm}", quota),
+        web.post("/v1/decide", decide),
+    ]
+
+
+def _answer(taken: Taken) -> web.Response:
+    if taken.objection:
+        raise http.Refusal(429, *taken.objection)
+    return http.json({"ok": True, "remaining": taken.remaining, "observed": taken.observed and taken.observed.code})

@@ -1,0 +1,110 @@
+"""The routes of admin.sock for keys, limits, quotas and stress."""
+
+import asyncio
+import os
+from typing import Annotated
+
+from aiohttp import web
+from msgspec import UNSET, Meta, Struct, UnsetType
+
+from sentinel.admission import Desk
+from sentinel.limits.quotas import Adjustment, Factor
+from sentinel.server import http
+from sentinel.server.orders import note
+from sentinel.times import rfc3339
+from sentinel.wire import Json
+
+
+class _Rotation(Struct, forbid_unknown_fields=True):
+    revoke: bool = False
+
+
+class _Change(Struct, forbid_unknown_fields=True):
+    growth_factor: Factor | UnsetType | None = UNSET
+    burst: Annotated[int, Meta(ge=0, le=1_000_000_000)] | None = None
+    suspend: Annotated[int, Meta(ge=0, le=366 * 86_400)] | None = None
+
+
+def oversight_routes(desk: Desk) -> list[web.RouteDef]:
+    context, realms = desk.context, desk.limiter.realms
+
+    async def rotate(request: web.Request) -> web.Response:
+        revoke = (await http.body(request, _Rotation)).revoke
+        await note(context.worker, request, "rotate-key", "revoking the old one" * revoke)
+        context.adopt(context.keyring.rotated(os.urandom(32), revoke=revoke))
+        return http.json({"generation": context.keyring.generation})
+
+    async def limits(request: web.Request) -> web.Response:
+        return http.json(await limits_view(desk))
+
+    async def adjust(request: web.Request) -> web.Response:
+        desk.limiter.require(realm=(realm := request.match_info["realm"]))
+        asked, now, changes = await http.body(request, _Change), context.clock(), dict[str, float | None]()
+        if asked.growth_factor is not UNSET:
+            changes["growth_factor"] = asked.growth_factor
+        if asked.burst is not None:
+            changes |= {"burst": asked.burst, "burst_day": context.config.quotas[realm].day(now)}
+        if asked.suspend is not None:
+            changes["suspended_until"] = int(now) + asked.suspend
+        await note(context.worker, request, "quota", f"{realm}: {(await request.text())[:150]}")
+        realms.adjust(realm, **changes)
+        return http.json(await _quota(desk, realm))
+
+    async def stress(request: web.Request) -> web.Response:
+        monitor, config = desk.monitor, context.config
+        names = sorted({name for sample in monitor.timeline for name in sample.activity} | set(monitor.activity))
+        return http.json(
+            {
+                "level": monitor.level,
+                "in_effect": monitor.effect == monitor.level,
+                "causes": monitor.causes if monitor.level else [],
+                "interval": config.stress.interval,
+                "actions": [
+                    {"action": name, "now": monitor.activity.get(name, 0), "thresholds": config.action(name).stress}
+                    for name in names
+                ],
+                "timeline": [sample._asdict() | {"time": rfc3339(sample.time)} for sample in monitor.timeline],
+            }
+        )
+
+    async def test_alert(request: web.Request) -> web.Response:
+        return http.json({"problems": await asyncio.to_thread(context.outbox.try_out)})
+
+    return [
+        web.post("/v1/alerts/test", test_alert),
+        web.post("/v1/keys/rotate", rotate),
+        web.get("/v1/limits", limits),
+        web.post("/v1/quotas/{realm}", adjust),
+        web.get("/v1/stress", stress),
+    ]
+
+
+async def limits_view(desk: Desk) -> Json:
+    config, outcomes = desk.context.config, desk.context.outcomes
+    return {
+        "outcomes": [
+            {"rule": rule, "name": name, "outcome": outcome, "count": count}
+            for (rule, name, outcome), count in sorted(outcomes.items())
+        ],
+        "rates": [
+            {"name": name, "requests": rate.requests, "seconds": rate.seconds} for name, rate in config.limits.items()
+        ],
+        "quotas": [await _quota(desk, realm) for realm in config.quotas],
+        "alerts": desk.context.outbox.counts.copy(),
+        "stress": desk.monitor.level,
+    }
+
+
+async def _quota(desk: Desk, realm: str) -> Json:
+    context, realms = desk.context, desk.limiter.realms
+    quota, now, adjustment = context.config.quotas[realm], context.clock(), realms.adjustments.get(realm, Adjustment())
+    today = await realms.today(realm, quota, now)
+    return {
+        "realm": realm,
+        "used": (await context.look([today.claim], now))[0].used,
+        "limit": today.limit,
+        "resets": rfc3339(today.resets),
+        "growth_factor": adjustment.growth_factor or quota.growth_factor,
+        "suspended_until": rfc3339(adjustment.suspended_until) if today.suspended else None,
+        "history": today.history,
+    }
