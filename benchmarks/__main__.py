@@ -5,9 +5,14 @@ from pathlib import Path
 
 import click
 
-from benchmarks import hostile, latency, throughput
+from benchmarks import browser, hostile, latency, throughput
 
-SUITES = {"throughput": throughput.measure, "latency": latency.measure, "hostile": hostile.measure}
+SUITES = {
+    "throughput": throughput.measure,
+    "latency": latency.measure,
+    "hostile": hostile.measure,
+    "browser": browser.measure,
+}
 
 
 @click.command()

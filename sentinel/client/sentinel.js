@@ -27,7 +27,7 @@
   };
 
   const MAX_WORKERS = 8;
-  const HASHES_PER_WORKER = 250_000; // Fewer are done before one more worker has started.
+  const HASHES_PER_WORKER = 250_000; // For fewer, starting a worker costs more time than it saves.
   const WORKER_TIMEOUT = 3000; // Durations are in milliseconds.
   const FETCH_TIMEOUT = 15_000;
   const PAGE_SLICE = 10;
@@ -56,23 +56,23 @@
   const fromHex = (hex) => Uint8Array.from(hex.match(/../g) ?? [], (pair) => parseInt(pair, 16));
   const toHex = (bytes) => Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
 
-  /** Whether the padded block in w[0..15] has this SHA-256. The rest of `w` is scratch space. */
-  function hashesTo(w, digest) {
+  /** Whether SHA-256's rounds over the padded block in w[0..15] end in state `t`. The rest of `w` is scratch space. */
+  function reaches(w, t) {
+    for (let i = 16; i < 64; i++) {
+      const x = w[i - 15], y = w[i - 2];
+      const s0 = rotate(x, 7) ^ rotate(x, 18) ^ (x >>> 3), s1 = rotate(y, 17) ^ rotate(y, 19) ^ (y >>> 10);
+      w[i] = (w[i - 16] + s0 + w[i - 7] + s1) | 0;
+    }
     let a = SHA_START[0], b = SHA_START[1], c = SHA_START[2], d = SHA_START[3];
     let e = SHA_START[4], f = SHA_START[5], g = SHA_START[6], h = SHA_START[7];
     for (let i = 0; i < 64; i++) {
-      if (i >= 16) {
-        const x = w[i - 15], y = w[i - 2];
-        const s0 = rotate(x, 7) ^ rotate(x, 18) ^ (x >>> 3), s1 = rotate(y, 17) ^ rotate(y, 19) ^ (y >>> 10);
-        w[i] = w[i - 16] + s0 + w[i - 7] + s1;
-      }
       const t1 = (h + (rotate(e, 6) ^ rotate(e, 11) ^ rotate(e, 25)) + (g ^ (e & (f ^ g))) + SHA_ROUND[i] + w[i]) | 0;
       const t2 = ((rotate(a, 2) ^ rotate(a, 13) ^ rotate(a, 22)) + ((a & b) | (c & (a | b)))) | 0;
       h = g; g = f; f = e; e = (d + t1) | 0;
       d = c; c = b; b = a; a = (t1 + t2) | 0;
     }
-    if (((a + SHA_START[0]) | 0) !== digest[0]) return false;
-    return Int32Array.of(a, b, c, d, e, f, g, h).every((word, i) => ((word + SHA_START[i]) | 0) === digest[i]);
+    // No branch here is rare: the first time that one was taken, the compiled code would be thrown away.
+    return !((a ^ t[0]) | (b ^ t[1]) | (c ^ t[2]) | (d ^ t[3]) | (e ^ t[4]) | (f ^ t[5]) | (g ^ t[6]) | (h ^ t[7]));
   }
 
   // BLAKE2b's words have 64 bits. Here each is a low half followed by a high half.
@@ -131,16 +131,16 @@
     for (let place = 0; place < padded.length; place++) put(place, padded.charCodeAt(place));
     w[15] = 8 * (length + masked.length);
 
-    const digest = Int32Array.from(hash.match(/.{8}/g), (word) => parseInt(word, 16));
+    const target = Int32Array.from(hash.match(/.{8}/g), (word, i) => parseInt(word, 16) - SHA_START[i]);
     const odometer = new Uint8Array(length);
-    for (let tries = 1; !hashesTo(w, digest); tries++) {
+    for (let tries = 1; !reaches(w, target); tries++) {
       for (let place = 0; ; place++) {
         if (place === length) throw new Error("a puzzle has no answer");
         if (++odometer[place] === alphabet.length) odometer[place] = 0;
         put(place, alphabet.charCodeAt(odometer[place]));
         if (odometer[place]) break;
       }
-      if (tries % 4096 === 0) yield;
+      if (tries % 1024 === 0) yield;
     }
     return Array.from(odometer, (digit) => alphabet[digit]).join("");
   }
@@ -295,8 +295,8 @@
     }
 
     const hashes = (puzzles.length * alphabet.length ** length) / 2;
-    const useful = Math.ceil(hashes / HASHES_PER_WORKER) + (challenge.equihash ? 1 : 0);
-    const count = Math.max(1, Math.min(navigator.hardwareConcurrency || 2, useful, MAX_WORKERS));
+    const useful = Math.floor(hashes / HASHES_PER_WORKER) + (challenge.equihash ? 1 : 0);
+    const count = Math.min(navigator.hardwareConcurrency || 2, useful, MAX_WORKERS);
     const finished = new AbortController();
     signal.addEventListener("abort", () => finished.abort(signal.reason));
     const lane = async () => {
@@ -305,7 +305,7 @@
     };
     await Promise.allSettled(Array.from({ length: count }, lane));
     finished.abort();
-    // Whatever is left was not done because workers are forbidden or broke down.
+    // Work is left if it was too little for a worker, or if workers are forbidden or broke down.
     await drain((job) => workOnPage(job, signal));
 
     const found = jobs.map((job) => results.get(job));
