@@ -1,12 +1,18 @@
 """Judgements as JSON, the same on the sockets and in `replay --json`."""
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any, TypeAlias
+
+import msgspec
 
 from sentinel.core.bans import Ban
 from sentinel.core.table import Table, Verdict
 from sentinel.times import rfc3339
 
 Json: TypeAlias = dict[str, Any]
+
+_PIECE = 512
 
 
 def answer(ip: str, verdict: Verdict) -> Json:
@@ -20,16 +26,27 @@ def answer(ip: str, verdict: Verdict) -> Json:
     }
 
 
+def entry(verdict: Verdict) -> Json:
+    return {
+        "prefix": str(verdict.prefix),
+        "level": verdict.level,
+        "difficulty": verdict.difficulty,
+        "banned": verdict.banned,
+    }
+
+
 def entries(table: Table) -> list[Json]:
-    return [
-        {
-            "prefix": str(entry.prefix),
-            "level": entry.level,
-            "difficulty": entry.difficulty,
-            "banned": entry.banned,
-        }
-        for entry in table.entries()
-    ]
+    return list(map(entry, table.entries()))
+
+
+def table_pieces(table: Table) -> Iterator[bytes]:
+    """The body of `GET /v1/table`, a few hundred entries at a time."""
+    yield b'{"version":%d,"base":%d,"entries":[' % (table.version, table.clean.difficulty)
+    rest, comma = map(entry, table.entries()), b""
+    while some := list(islice(rest, _PIECE)):
+        yield comma + msgspec.json.encode(some)[1:-1]
+        comma = b","
+    yield b"]}"
 
 
 def ban(ban: Ban) -> Json:

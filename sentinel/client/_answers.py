@@ -6,6 +6,9 @@ from msgspec import Struct
 
 from sentinel.errors import SentinelError
 
+BASE_DIFFICULTY = 131_072
+"""The daemon's default for level 0."""
+
 
 class Answer(Struct, frozen=True, kw_only=True):
     """The verdict on one address."""
@@ -34,6 +37,8 @@ class Table(Struct, frozen=True, kw_only=True):
     """The longest prefix that matches an address gives its verdict; with none, it is clean."""
 
     version: int
+    base: int = BASE_DIFFICULTY
+    """The difficulty of level 0."""
     entries: tuple[Entry, ...]
 
 
