@@ -2,6 +2,8 @@
 
 from sentinel.client._answers import Answer, Decision, Entry, Outcome, Refused, Table, Unavailable
 from sentinel.client._clients import AsyncClient, Client
+from sentinel.client._local import LocalTable
+from sentinel.client._logging import FailureFormatter, log_failure
 from sentinel.client._solver import script, solve
 
 __all__ = [
@@ -10,10 +12,13 @@ __all__ = [
     "Client",
     "Decision",
     "Entry",
+    "FailureFormatter",
+    "LocalTable",
     "Outcome",
     "Refused",
     "Table",
     "Unavailable",
+    "log_failure",
     "script",
     "solve",
 ]

@@ -1,0 +1,161 @@
+"""A copy of the table in the application's own memory, and the thread that keeps it fresh."""
+
+import logging
+import math
+import os
+import threading
+from time import monotonic, thread_time
+from typing import Literal, NamedTuple, Self
+
+import msgspec
+
+from sentinel.client._answers import BASE_DIFFICULTY, Answer, Entry, Unavailable
+from sentinel.client._calls import plain
+from sentinel.client._local_index import Index
+from sentinel.client._local_poll import Poller
+
+log = logging.getLogger("sentinel.client")
+
+_MAX_WAIT = 300
+_WARNING_INTERVAL = 60
+
+_REST = 9
+"""The thread rests this many times as long as it worked, so that a big table costs a tenth of a core."""
+
+
+class _Body(msgspec.Struct, kw_only=True):
+    version: int
+    base: int | None = None
+    entries: list[msgspec.Raw]
+    """Decoded one by one, since a single call would hold up the application's other threads."""
+
+
+class _Copy(NamedTuple):
+    """Replaced as a whole, so that a look-up needs no lock."""
+
+    version: int | None
+    ranges: Index
+    expires: float
+
+
+_NO_COPY = _Copy(None, Index(BASE_DIFFICULTY, ()), -math.inf)
+
+
+class LocalTable:
+    """Answers as `Client.difficulty` does, without a round trip. Safe to share between threads and across a fork."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str] = "/run/sentinel/api.sock",
+        *,
+        timeout: float = 0.5,
+        when_down: Literal["allow", "deny", "raise"] = "allow",
+        base_difficulty: int = BASE_DIFFICULTY,
+        max_age: float = 60,
+        interval: float = 1,
+    ) -> None:
+        """Waits up to `timeout` seconds for the first copy, and then asks at most once every `interval`.
+
+        Until there is a copy, and once the daemon has not confirmed it for `max_age`, the answer is `when_down`.
+        """
+        if when_down not in ("allow", "deny", "raise"):
+            raise ValueError(f"when_down must be 'allow', 'deny' or 'raise', not {when_down!r}")
+        if not timeout >= 0:
+            raise ValueError(f"timeout must be 0 or more, not {timeout!r}")
+        if not 0 < interval <= max_age / 4 <= 86_400:
+            raise ValueError(f"need 0 < interval <= max_age / 4 <= a day, not {interval!r} and {max_age!r}")
+        self._path, self._when_down, self._base_difficulty = os.fspath(path), when_down, base_difficulty
+        self._max_age, self._interval = max_age, interval
+        self._copy, self._trouble, self._warned = _NO_COPY, f"no table from {self._path} yet", -math.inf
+        self._start()
+        _open.add(self)
+        self._tried.wait(timeout)
+
+    @property
+    def fresh(self) -> bool:
+        """Whether answers come from a copy, and not from `when_down`."""
+        return monotonic() < self._copy.expires
+
+    def banned(self, ip: str) -> bool:
+        """Raises ValueError if `ip` is not an address."""
+        copy = self._copy
+        return (copy.ranges.find(str(ip)) if monotonic() < copy.expires else self._instead(ip)).banned
+
+    def difficulty(self, ip: str) -> Answer:
+        """The verdict on an address, without its cause. `ip` comes back as it was given."""
+        copy, ip = self._copy, str(ip)
+        if monotonic() >= copy.expires:
+            return self._instead(ip)
+        level, difficulty, banned = copy.ranges.find(ip)
+        return Answer(ip=ip, level=level, difficulty=difficulty, banned=banned)
+
+    def close(self) -> None:
+        """End the thread and its connection in this process. From then on the answer is `when_down`."""
+        _open.discard(self)
+        self._poller.stop()
+        self._thread.join()
+        self._copy, self._trouble = _NO_COPY, "the local table is closed"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _instead(self, ip: str) -> Answer:
+        plain(ip)
+        if self._when_down == "raise":
+            raise Unavailable(self._trouble)
+        if monotonic() - self._warned >= _WARNING_INTERVAL:
+            self._warned = monotonic()
+            log.warning("%s; answering %r for everyone", self._trouble, self._when_down)
+        deny = self._when_down == "deny"
+        return Answer(ip=str(ip), level=0, difficulty=self._base_difficulty, banned=deny, fallback=True)
+
+    def _start(self) -> None:
+        self._poller, self._tried = Poller(self._path, self._max_age), threading.Event()
+        self._thread = threading.Thread(target=self._follow, name="sentinel-table", daemon=True)
+        self._thread.start()
+
+    def _follow(self) -> None:
+        rest = 0.0
+        while not self._poller.stopped.wait(rest):
+            began = thread_time()
+            try:
+                self._refresh()
+                self._trouble = f"no news from {self._path} for {self._max_age:g} s"
+            except Unavailable as error:
+                self._trouble = str(error)
+            except Exception as error:  # Whatever it is, the next version may be readable.
+                self._trouble = f"the table from {self._path} cannot be read: {error!r}"
+            self._tried.set()
+            # Resting and waiting take a quarter of `max_age` each at most, which leaves half for the transfer.
+            rest = min(max(self._interval, _REST * (thread_time() - began)), self._max_age / 4)
+
+    def _refresh(self) -> None:
+        # A copy that would expire during a long poll asks to be confirmed at once.
+        lasts = self._copy.expires - monotonic() > self._max_age / 2
+        text = self._poller.get(self._copy.version, min(int(self._max_age / 4), _MAX_WAIT) if lasts else 0)
+        expires = monotonic() + self._max_age
+        if text is None:
+            self._copy = self._copy._replace(expires=expires)
+        else:
+            body = msgspec.json.decode(text, type=_Body)
+            entries = map(msgspec.json.Decoder(Entry).decode, body.entries)
+            self._copy = _Copy(body.version, Index(body.base or self._base_difficulty, entries), expires)
+
+    def _resume_in_child(self) -> None:
+        """The copy is inherited. The thread is not, and its locks may be held for ever."""
+        self._poller.disown()
+        self._start()
+
+
+_open: set[LocalTable] = set()
+
+
+def _after_fork() -> None:
+    for table in _open:
+        table._resume_in_child()
+
+
+os.register_at_fork(after_in_child=_after_fork)

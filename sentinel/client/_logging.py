@@ -1,0 +1,63 @@
+"""Writing the `app` line through `logging`, so that nothing a visitor typed can hide a failure or forge one."""
+
+import json
+import logging
+import re
+import sys
+import time
+from typing import Any
+
+from sentinel.client._calls import plain
+from sentinel.times import rfc3339
+
+_MAX_NAME, _MAX_VALUE = 64, 256
+_MAX_LINE = 4000
+"""Far below what Sentinel skips as too long, and within what a pipe takes in one piece."""
+
+_BARE = re.compile(r"[\w.@:/+-]+", re.ASCII)
+_NOT_IN_A_NAME = re.compile(r"[^\w.-]", re.ASCII)
+
+
+def log_failure(logger: "logging.Logger | logging.LoggerAdapter[Any]", ip: str, **fields: object) -> None:
+    """Log `STAMP failure ip=... name=value...` as a warning. Raises ValueError if `ip` is not an address.
+
+    `exc_info`, given as to `logging`, becomes the field `exception`: a traceback would be lines of its own.
+    """
+    line = f"{rfc3339(time.time())} failure ip={plain(ip)}"
+    if error := _exception(fields.pop("exc_info", None)):
+        fields["exception"] = f"{type(error).__name__}: {_text(error)}"
+    for name, value in fields.items():
+        field = f" {_NOT_IN_A_NAME.sub('_', name[:_MAX_NAME])}={_quoted(_text(value))}"
+        if len(line) + len(field) <= _MAX_LINE:
+            line += field
+    while isinstance(logger, logging.LoggerAdapter):  # It would drop `extra`, and may put words before the stamp.
+        logger = logger.logger
+    logger.warning("%s", line, extra={"sentinel_line": line}, stacklevel=2)
+
+
+class FailureFormatter(logging.Formatter):
+    """For a log that Sentinel reads. Any record but a failure becomes one quoted line, with its traceback."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        if line := getattr(record, "sentinel_line", None):
+            return str(line)
+        level, name, message = map(_quoted, (record.levelname, str(record.name), super().format(record)))
+        return f"{rfc3339(record.created)} log level={level} logger={name} message={message}"
+
+
+def _exception(exc_info: object) -> BaseException | None:
+    error = exc_info[1] if isinstance(exc_info, tuple) and len(exc_info) == 3 else exc_info
+    return error if isinstance(error, BaseException) else sys.exception() if error else None
+
+
+def _text(value: object) -> str:
+    try:
+        text = str(value)
+    except Exception:  # Even an int can refuse, and the failure must count all the same.
+        return f"<{type(value).__name__}>"
+    return text if len(text) <= _MAX_VALUE else text[:_MAX_VALUE] + "..."
+
+
+def _quoted(text: str) -> str:
+    """Bare, or a JSON string in ASCII. Without `=`, no part of it reads as a field, wherever a line is cut."""
+    return text if _BARE.fullmatch(text) else json.dumps(text).replace("=", r"\u003d")
