@@ -5,6 +5,7 @@ import itertools
 import json
 import shutil
 import statistics
+import subprocess
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -15,15 +16,16 @@ from typing import Any, NamedTuple
 
 from playwright.sync_api import Browser, sync_playwright
 
-from benchmarks.tools import Row, cost, daemon
+from benchmarks.tools import Row, daemon
 from sentinel import equihash
 from sentinel.client import Client, script
 
 Challenge = dict[str, Any]
 
-TRIALS, EQUIHASH_TRIALS = 30, 10
+TRIALS, REPEATS, EQUIHASH_TRIALS = 30, 15, 10
 CLEAN, SUSPECT, TOP_LEVEL = "198.51.100.7", "203.0.113.200", 6
 EQUIHASH_CANDIDATES = [(72, 5), (80, 4), (96, 5), (112, 6), (128, 7)]
+OPENSSL = ["openssl", "speed", "-mr", "-seconds", "1", "-bytes", "20", "sha256"]
 FLAGS = [
     "--disable-gpu",
     "--disable-quic",
@@ -159,6 +161,9 @@ def level(bench: Bench, client: Client, ip: str, level: int, seconds: float) -> 
         f"{spread(times):.1%} of time; {spread([run.cpu for run in runs]):.1%} of CPU, {spread(hashes):.1%} of hashes"
     )
     yield Row(f"level {level}: spread", figure, "8%", spread(times) <= 0.08)
+    # The work is the same each time, so what still varies is the machine.
+    repeats = [bench.run(bench.challenge).seconds for _ in range(REPEATS)]
+    yield Row(f"level {level}: spread of one challenge, solved {REPEATS} times", f"{spread(repeats):.1%} of time")
 
 
 def spread(values: Sequence[float]) -> float:
@@ -179,7 +184,7 @@ def hash_rate(bench: Bench, client: Client) -> Iterator[Row]:
     for _ in range(5):
         run, hashes = accepted(bench, client, SUSPECT, TOP_LEVEL, cores=1)
         ours.append(hashes / run.cpu)
-        report = cost(["openssl", "speed", "-mr", "-seconds", "1", "-bytes", "20", "sha256"]).output
+        report = subprocess.run(OPENSSL, capture_output=True, check=True).stdout
         theirs.append(float(report.rpartition(b":")[2]) / 20)
     rate, native = statistics.median(ours), statistics.median(theirs)
     yield Row("`openssl speed`, SHA-256 of 20 bytes", f"{native:,.0f} hashes/s")
