@@ -248,3 +248,16 @@ def test_it_loads_no_numpy_and_lets_the_program_end(daemon):
         subprocess.check_output([sys.executable, "-c", program, daemon.start().api], cwd=ROOT, timeout=30)
         == b"True False\n"
     )
+
+
+def test_a_reader_that_hangs_up_does_not_trouble_the_daemon(daemon):
+    daemon.start().fail([f"{11 + n % 80}.{n // 80}.0.1" for n in range(8000)] * 5)
+    for method in (b"GET", b"HEAD"):
+        with socket.socket(socket.AF_UNIX) as stream:
+            stream.connect(str(daemon.api))
+            stream.sendall(method + b" /v1/table HTTP/1.1\r\nHost: sentinel\r\n\r\n")
+            assert stream.recv(12) == b"HTTP/1.1 200"
+    with LocalTable(daemon.api, **QUICK) as table:
+        wait_for(lambda: table.banned("90.99.0.1"))
+    daemon.stop()
+    assert "Traceback" not in daemon.stderr()
