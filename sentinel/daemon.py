@@ -68,6 +68,7 @@ async def _listen(stack: AsyncExitStack, desk: Desk, feed: server.TableFeed, pla
         await stack.enter_async_context(server.serve(server.metrics_app(desk), server.loopback_listener(port)))
     for app, path, mode in [
         (server.admin_app(desk, feed), places.admin_socket, 0o600),
+        (server.gate_app(desk), places.gate_socket, 0o660),
         (server.api_app(desk, feed), places.api_socket, 0o660),
     ]:
         listener = inherited.get(path.name) or stack.enter_context(server.unix_listener(path, mode))

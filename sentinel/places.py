@@ -11,6 +11,7 @@ class Places:
     state: Path = Path("/var/lib/sentinel/state.db")
     limits: Path = Path("/var/lib/sentinel/limits.db")
     api_socket: Path = Path("/run/sentinel/api.sock")
+    gate_socket: Path = Path("/run/sentinel/gate.sock")
     admin_socket: Path = Path("/run/sentinel/admin.sock")
     sync_request: Path = Path("/run/sentinel/sync")
     ban_log: Path = Path("/var/log/sentinel/bans.log")

@@ -118,9 +118,8 @@ def test_a_webhook_is_retried_and_its_url_is_never_shown(webhook):
 
 def test_alerts_are_rate_limited_and_a_silent_server_holds_nothing_up(webhook):
     with socket.create_server(("127.0.0.1", 0)) as silent:
-        outbox = Outbox(
-            lambda: Alerts(webhook=webhook.url, mail=mail_to(silent.getsockname()[1]), per_hour=3), retries=[]
-        )
+        settings = Alerts(webhook=webhook.url, mail=mail_to(silent.getsockname()[1]), per_hour=3)
+        outbox = Outbox(lambda: settings, retries=[])
         for topic in "aaabcde":
             outbox.send(topic, topic, "why")
         wait_for(lambda: outbox.counts["sent"] == 3)

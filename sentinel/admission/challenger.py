@@ -71,11 +71,11 @@ class Challenger:
         wanted = (tag.partition(";")[0].partition("-")[0].strip().lower() for tag in accepted.split(","))
         return next((language for language in wanted if language in known), next(iter(known)))
 
-    async def issue(self, applicant: Applicant, terms: Terms | None = None) -> dict[str, Any]:
+    async def issue(self, applicant: Applicant, terms: Terms | None = None, *, draw: bool = True) -> dict[str, Any]:
         verdict = self.standing(applicant)
         challenge, captcha = self._issuer().issue(terms or self.terms(applicant), self._context.clock(), os.urandom(16))
         self._count(applicant.action, "issued")
-        if captcha and self._context.config.challenges.image_captcha and self._drawing < _MAX_DRAWING:
+        if captcha and draw and self._context.config.challenges.image_captcha and self._drawing < _MAX_DRAWING:
             self._drawing += 1
             try:
                 challenge["captcha"]["image"] = await asyncio.to_thread(picture.draw, captcha.picture)

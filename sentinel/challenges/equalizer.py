@@ -36,6 +36,8 @@ class Shape(NamedTuple):
 @lru_cache(maxsize=4096)
 def shape_for(difficulty: int, batch: int, mask_length: int) -> Shape:
     """Meets the difficulty within 5%. The mask's length sets the scale, the alphabet comes near, the batch trims."""
+    if not difficulty:
+        return Shape(0, 1, 1)
     shapes = []
     for length in range(1, _LONGEST_MASK + 1):
         for letters in range(1, len(CHARACTERS) + 1):

@@ -28,6 +28,7 @@ DEFAULT_ACTIONS = {
     "signup": Action(wait=2),
     "submission": Action(wait=2),
     "comment": Action(wait=1),
+    "gate": Action(challenge_from=1),
     "upload": Action(usages=10, lifetime=600),
 }
 

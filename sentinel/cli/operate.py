@@ -11,6 +11,7 @@ from sentinel.cli.context import Context
 from sentinel.cli.files import make_source, source_options
 from sentinel.cli.output import printable, show
 from sentinel.errors import SentinelError
+from sentinel.places import Places
 
 if TYPE_CHECKING:
     from sentinel.config import Config
@@ -95,4 +96,15 @@ def completion(ctx: click.Context, shell: str) -> None:
     click.echo(kind(ctx.find_root().command, {}, "sentinel", "_SENTINEL_COMPLETE").source())
 
 
-COMMANDS = (run, dropins, completion)
+@click.command()
+@click.argument("name", type=click.Choice(["nginx", "nginx-honeypot", "caddy"]))
+@click.pass_obj
+def snippet(context: Context, name: str) -> None:
+    """Print what puts the gate in front of a site."""
+    text = (
+        Path(__file__).parents[1] / "gate/snippets" / ("Caddyfile" if name == "caddy" else f"{name}.conf")
+    ).read_text()
+    click.echo(text.replace(str(Places.gate_socket), str(context.places.gate_socket)), nl=False)
+
+
+COMMANDS = (run, dropins, snippet, completion)

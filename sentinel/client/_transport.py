@@ -21,6 +21,12 @@ class Request(NamedTuple):
     """How long the daemon was asked to hold the answer back."""
 
 
+class Response(NamedTuple):
+    status: int
+    headers: list[tuple[str, str]]
+    body: bytes
+
+
 def get(route: str, **query: object) -> Request:
     return Request("GET", f"{route}?{urlencode(query)}" if query else route)
 
@@ -47,6 +53,14 @@ class _Socket(socket.socket):
 
 def send(path: str, request: Request, timeout: float) -> bytes:
     """The body of the answer; empty for a 304."""
+    return _checked(path, exchange(path, request, timeout))
+
+
+async def send_async(path: str, request: Request, timeout: float) -> bytes:
+    return _checked(path, await exchange_async(path, request, timeout))
+
+
+def exchange(path: str, request: Request, timeout: float) -> Response:
     connection = http.client.HTTPConnection("sentinel")
     try:
         connection.sock = stream = _Socket(socket.AF_UNIX)
@@ -55,28 +69,37 @@ def send(path: str, request: Request, timeout: float) -> bytes:
         stream.connect(path)
         connection.request(request.method, request.target, request.body, request.headers)
         with connection.getresponse() as response:
-            return _checked(path, response.status, response.read())
+            return _answered(path, Response(response.status, response.getheaders(), response.read()))
     except (OSError, http.client.HTTPException) as error:
         raise _unavailable(path, error) from error
     finally:
         connection.close()
 
 
-async def send_async(path: str, request: Request, timeout: float) -> bytes:
+async def exchange_async(path: str, request: Request, timeout: float) -> Response:
     import aiohttp  # Slow to import, and most applications never need it.
 
     limit = aiohttp.ClientTimeout(total=timeout + request.wait)
     try:
         async with (
             aiohttp.ClientSession("http://sentinel", connector=aiohttp.UnixConnector(path), timeout=limit) as session,
-            session.request(request.method, request.target, data=request.body, headers=request.headers) as response,
+            session.request(
+                request.method, request.target, data=request.body, headers=request.headers, allow_redirects=False
+            ) as response,
         ):
-            return _checked(path, response.status, await response.read())
+            return _answered(path, Response(response.status, list(response.headers.items()), await response.read()))
     except (OSError, aiohttp.ClientError) as error:
         raise _unavailable(path, error) from error
 
 
-def _checked(path: str, status: int, body: bytes) -> bytes:
+def _answered(path: str, response: Response) -> Response:
+    if response.status >= 500:
+        _checked(path, response)
+    return response
+
+
+def _checked(path: str, response: Response) -> bytes:
+    status, _, body = response
     if status in (200, 304):
         return body
     try:

@@ -11,6 +11,7 @@ from sentinel.challenges import DEFAULT_ACTIONS, ENGLISH, Action, Challenges, Qu
 from sentinel.core.allow import AllowList
 from sentinel.core.cdn import CDNS
 from sentinel.core.rules import DEFAULT_WINDOWS, Bans, Capacity, Count, Difficulty, Policy, Rules, Section, Window
+from sentinel.limits.gate import Gate
 from sentinel.limits.quotas import Quota
 from sentinel.limits.rates import Rate
 from sentinel.limits.signups import Signups
@@ -68,6 +69,7 @@ class Config(Section, frozen=True):
     signups: Signups = field(default_factory=Signups)
     limits: dict[str, Rate] = field(default_factory=dict)
     quotas: dict[str, Quota] = field(default_factory=dict)
+    gate: Gate = field(default_factory=Gate)
     alerts: Alerts = field(default_factory=Alerts)
     stress: Stress = field(default_factory=Stress)
     metrics: Metrics = field(default_factory=Metrics)

@@ -1,15 +1,14 @@
 """Filters for web servers: the access log of nginx and Apache, and the error log of nginx."""
 
-import posixpath
 import re
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
-from urllib.parse import unquote
 
 from sentinel.errors import ConfigError
 from sentinel.matching.base import BlockFilter, Hit, Matches
 from sentinel.matching.options import words
 from sentinel.matching.stamps import ISO, Stamps
+from sentinel.urls import served_path
 
 # Both servers escape the quotes in what a client sends, so a bare one is their own.
 _TEXT = rb'(?:[^"\\\n]++|\\.)*+'
@@ -51,13 +50,7 @@ class AccessFilter(BlockFilter):
         method, _, rest = request.decode("latin-1").partition(" ")
         if self._methods and method not in self._methods:
             return False
-        return not self._paths or any(fnmatchcase(_served_path(rest), pattern) for pattern in self._paths)
-
-
-def _served_path(target: str) -> str:
-    """The path as the server takes it, so that `//a/../%6cogin?x` is no way round `/login`."""
-    path = unquote(re.sub(r"^\w+://[^/ ]*|[?# ].*", "", target.lstrip(" ")))
-    return posixpath.normpath("/" + path.lstrip("/")) + "/" * (path.endswith("/") and path.strip("/") != "")
+        return not self._paths or any(fnmatchcase(served_path(rest), pattern) for pattern in self._paths)
 
 
 class NginxAuthFilter(BlockFilter):

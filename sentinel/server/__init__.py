@@ -4,6 +4,7 @@ from sentinel.server.admin import admin_app
 from sentinel.server.api import api_app
 from sentinel.server.connections import raise_file_limit
 from sentinel.server.feed import TableFeed
+from sentinel.server.gate import gate_app
 from sentinel.server.metrics import metrics_app
 from sentinel.server.sockets import loopback_listener, serve, unix_listener
 
@@ -11,6 +12,7 @@ __all__ = [
     "TableFeed",
     "admin_app",
     "api_app",
+    "gate_app",
     "loopback_listener",
     "metrics_app",
     "raise_file_limit",

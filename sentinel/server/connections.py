@@ -17,6 +17,9 @@ REQUEST_SECONDS = 5
 IDLE_SECONDS = 75
 """Between requests; longer than nginx keeps an idle upstream connection."""
 
+_LONGEST_LINE = 16 * 1024
+"""More than nginx lets through, so that whatever it accepts can be judged."""
+
 _OTHER_FILES = 1024
 _SOCKETS = 4
 
@@ -62,7 +65,15 @@ class Connection(web.RequestHandler):
     def __init__(self, server: web.Server, all: Connections) -> None:
         self.all, self._clock = all, (loop := asyncio.get_running_loop()).time
         self._table: dict[Connection, float] = {}
-        super().__init__(server, loop=loop, access_log=None, auto_decompress=False, lingering_time=1)  # type: ignore[arg-type]
+        super().__init__(
+            server,
+            loop=loop,
+            access_log=None,  # type: ignore[arg-type]
+            auto_decompress=False,
+            lingering_time=1,
+            max_line_size=_LONGEST_LINE,
+            max_field_size=_LONGEST_LINE,
+        )
 
     def move(self, table: dict["Connection", float]) -> None:
         self._table.pop(self, None)

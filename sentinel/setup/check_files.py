@@ -15,7 +15,7 @@ _WEEK = 604_800
 def sockets(patient: Patient) -> Iterator[Finding]:
     places = patient.places
     patient.need_daemon()
-    for path, wanted in ((places.api_socket, 0o660), (places.admin_socket, 0o600)):
+    for path, wanted in ((places.api_socket, 0o660), (places.gate_socket, 0o660), (places.admin_socket, 0o600)):
         if not path.is_socket():
             yield fail(f"{path} is missing", "restart the daemon, and under systemd sentinel.socket too")
         elif (mode := stat.S_IMODE(path.stat().st_mode)) != wanted:

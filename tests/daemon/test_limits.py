@@ -29,7 +29,7 @@ def client(daemon):
 
 
 @pytest.mark.parametrize(
-    ("route", "code"), zip(CALLS, ["signup_limited", "rate_limited", "quota_exceeded"], strict=True)
+    ("route", "code"), [*zip(CALLS, ["signup_limited", "rate_limited", "quota_exceeded"], strict=True)]
 )
 def test_two_hundred_parallel_calls_let_ten_through_and_a_crash_gives_none_back(daemon, route, code):
     daemon.configure(TENS).start()

@@ -1,0 +1,89 @@
+"""One request of the public, as its headers tell it."""
+
+import re
+from collections.abc import Iterable, Mapping
+from fnmatch import fnmatchcase
+from typing import Literal, NamedTuple
+from urllib.parse import quote
+
+from sentinel.addresses import Address, key_of
+from sentinel.urls import local_target, served_path
+
+_ASSET = re.compile(r"\.(css|m?js|map|json|png|jpe?g|gif|svg|ico|webp|avif|woff2?|ttf|otf|mp[34]|webm|ogg|wasm)$", re.I)
+_ORIGIN = re.compile(r"https?://(\[[^\]]*\]|[^/:?#]*)[^/]*(.*)", re.I)
+
+
+class Visit(NamedTuple):
+    address: Address | None
+    """None when the proxy itself listens on a Unix socket, as for an onion service."""
+    method: str
+    target: str
+    """The path and query that were asked for. Empty if the proxy does not say."""
+    headers: Mapping[str, str]
+
+    @property
+    def key(self) -> int | None:
+        return None if self.address is None else key_of(self.address)
+
+    @property
+    def writes(self) -> bool:
+        return self.method not in ("GET", "HEAD", "OPTIONS")
+
+    @property
+    def wants_html(self) -> bool:
+        return "text/html" in self.headers.get("Accept", "")
+
+    @property
+    def origin(self) -> Literal["own", "foreign", "doubtful"]:
+        """Whether another site may have made a browser send this. A page cannot forge these headers.
+
+        A script can, and gains only that it is refused without being blamed.
+        """
+        if site := self.headers.get("Sec-Fetch-Site"):
+            return "own" if site in ("same-origin", "none") else "foreign"
+        # Browsers send that only over HTTPS. On plain HTTP they name the origin of every POST, but not of every GET.
+        if (source := self.headers.get("Origin", self.headers.get("Referer"))) is not None:
+            return "own" if self._own_path(source) is not None else "foreign"
+        return "doubtful" if self._browser and not self.writes else "own"
+
+    @property
+    def loads_page(self) -> bool:
+        if self.method != "GET" or "Sec-Purpose" in self.headers:
+            return False
+        if destination := self.headers.get("Sec-Fetch-Dest"):
+            return destination in ("document", "iframe", "frame")
+        return not _ASSET.search(served_path(self.target)) and (self.wants_html or not self._browser)
+
+    @property
+    def way_back(self) -> str:
+        """Where to return to. What was posted cannot be sent again, so that is the page it came from."""
+        target = (self.writes and self._own_path(self.headers.get("Referer", ""))) or self.target
+        return local_target(quote(target, safe="!#$%&'()*+,/:;=?@[]", errors="surrogateescape"))
+
+    def cookie(self, name: str) -> str:
+        """Read alone, so that no other cookie of the site, however malformed, can hide it."""
+        found = re.search(rf"(?:^|;) ?{name}=([\w.-]+)", self.headers.get("Cookie", ""))
+        return found[1] if found else ""
+
+    def may_be_under(self, patterns: Iterable[str]) -> bool:
+        """Errs toward yes: many servers take /Login/ and /login;x for /login."""
+        path = served_path(self.target).lower()
+        spellings = {path, bare := path.partition(";")[0].rstrip("/"), bare + "/"}
+        return bool(self.target) and any(
+            fnmatchcase(each, pattern.lower()) for pattern in patterns for each in spellings
+        )
+
+    def is_surely_under(self, patterns: Iterable[str]) -> bool:
+        """Errs toward no: the path has to be plain, since servers differ on /feed/..;/admin."""
+        path = self.target.partition("?")[0]
+        return not re.search(r"\.\.|[;\\#]|%(2[5ef]|5c|3b)", path, re.I) and any(
+            fnmatchcase(path, each) for each in patterns
+        )
+
+    @property
+    def _browser(self) -> bool:
+        return self.headers.get("User-Agent", "").startswith("Mozilla/")
+
+    def _own_path(self, url: str) -> str | None:
+        found, own = _ORIGIN.fullmatch(url), _ORIGIN.fullmatch("http://" + self.headers.get("X-Forwarded-Host", ""))
+        return found[2] if found and own and found[1].lower() == own[1].lower() else None

@@ -1,0 +1,72 @@
+from collections import deque
+from collections.abc import Awaitable, Callable, MutableMapping
+from typing import Any, TypeAlias
+
+from sentinel.client import Unavailable
+from sentinel.client._transport import Response, exchange_async
+from sentinel.middleware._relay import MAX_BODY, Incoming, Relay
+
+Message: TypeAlias = MutableMapping[str, Any]
+Receive: TypeAlias = Callable[[], Awaitable[Message]]
+Send: TypeAlias = Callable[[Message], Awaitable[None]]
+
+
+class AsgiGate(Relay[Callable[[Message, Receive, Send], Awaitable[None]]]):
+    """`app.add_middleware(AsgiGate)` in FastAPI; `application = AsgiGate(application)` in Django."""
+
+    async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
+        body = _Body(receive)
+        response = await self._ask(scope, body) if scope["type"] in ("http", "websocket") else None
+        if response is None:
+            await self.app(scope, body.receive, send)
+        elif scope["type"] == "websocket":
+            await send({"type": "websocket.close", "code": 1008})
+        else:
+            headers = [(name.encode(), value.encode()) for name, value in response.headers]
+            headers.append((b"content-length", b"%d" % len(response.body)))
+            await send({"type": "http.response.start", "status": response.status, "headers": headers})
+            await send({"type": "http.response.body", "body": response.body})
+
+    async def _ask(self, scope: Message, body: "_Body") -> Response | None:
+        consultation = self._consult(_incoming(scope))
+        try:
+            request, with_body = next(consultation)
+            while True:
+                request = request._replace(body=await body.peek()) if with_body else request
+                request, with_body = consultation.send(await exchange_async(self._path, request, self._timeout))
+        except StopIteration as done:
+            response: Response | None = done.value
+            return response
+        except Unavailable as error:
+            return self._down(error)
+
+
+def _incoming(scope: Message) -> Incoming:
+    headers: dict[str, str] = {}
+    for raw_name, raw_value in scope["headers"]:
+        name, value = raw_name.decode("latin-1").lower(), raw_value.decode("latin-1")
+        headers[name] = headers[name] + (";" if name == "cookie" else ",") + value if name in headers else value
+    peer, path = (scope.get("client") or [""])[0], scope["path"].encode(errors="replace")
+    return Incoming(
+        peer, scope.get("scheme", "http"), scope.get("method", "GET"), path, scope.get("query_string", b""), headers
+    )
+
+
+class _Body:
+    """Keeps what was peeked at, so that the application can still read it whole."""
+
+    def __init__(self, receive: Receive) -> None:
+        self._receive, self._kept = receive, deque[Message]()
+
+    async def peek(self) -> bytes:
+        head = bytearray()
+        while len(head) < MAX_BODY:
+            message = await self._receive()
+            head += message.get("body", b"")
+            if not message.get("more_body"):
+                break
+        self._kept.append({**message, "body": bytes(head)})
+        return bytes(head[:MAX_BODY])
+
+    async def receive(self) -> Message:
+        return self._kept.popleft() if self._kept else await self._receive()

@@ -1,0 +1,127 @@
+"""What both kinds of middleware do. They hold no rule: they relay to gate.sock, as a reverse proxy would."""
+
+import logging
+import math
+import os
+import time
+from collections.abc import Generator, Iterable, Mapping
+from typing import Generic, Literal, NamedTuple, TypeVar
+from urllib.parse import quote
+
+from sentinel.addresses import Prefix, format_address, parse_address
+from sentinel.client._transport import Request, Response
+from sentinel.proxies import Proxies
+
+log = logging.getLogger("sentinel.middleware")
+
+App = TypeVar("App")
+
+MAX_BODY = 64 * 1024
+"""Of a body, this much is shown to the gate."""
+
+_WARNING_INTERVAL = 60
+_LONGEST_HEADER = 8_000
+_PASSED_ON = (
+    "accept",
+    "accept-language",
+    "origin",
+    "referer",
+    "sec-fetch-dest",
+    "sec-fetch-site",
+    "sec-purpose",
+    "user-agent",
+)
+_PASSED_BACK = (
+    "cache-control", "content-security-policy", "content-type", "location", "retry-after", "set-cookie",
+    "x-content-type-options",
+)  # fmt: skip
+_DOWN = Response(503, [("content-type", "text/plain"), ("retry-after", "5")], b"Please try again shortly.\n")
+
+
+class Incoming(NamedTuple):
+    peer: str
+    scheme: str
+    method: str
+    path: bytes
+    """Decoded."""
+    query: bytes
+    headers: Mapping[str, str]
+    """By lower-case name."""
+
+
+class Question(NamedTuple):
+    request: Request
+    with_body: bool = False
+
+
+class Relay(Generic[App]):
+    def __init__(
+        self,
+        app: App,
+        path: str | os.PathLike[str] = "/run/sentinel/gate.sock",
+        *,
+        trusted_proxies: Iterable[str] = (),
+        timeout: float = 0.5,
+        when_down: Literal["allow", "deny"] = "allow",
+    ) -> None:
+        """`trusted_proxies` are the peers whose X-Forwarded-For is believed. A peer on a Unix socket always is."""
+        if when_down not in ("allow", "deny"):
+            raise ValueError(f"when_down must be 'allow' or 'deny', not {when_down!r}")
+        self.app = app
+        self._path, self._timeout, self._when_down = os.fspath(path), timeout, when_down
+        self._proxies = Proxies(map(Prefix.parse_exact, trusted_proxies))
+        self._warned = -math.inf
+
+    def _consult(self, incoming: Incoming) -> Generator[Question, Response, Response | None]:
+        """Yields what to ask the gate. Returns the answer for the visitor, or None if the application gives it."""
+        target = quote(incoming.path) + (
+            "?" + quote(incoming.query, safe="!$%&'()*+,/:;=?@[]") if incoming.query else ""
+        )
+        headers = self._headers(incoming, target := target[:_LONGEST_HEADER])
+        if incoming.path.startswith(b"/.sentinel/"):
+            method = "POST" if incoming.method == "POST" else "GET"
+            return _relayed((yield Question(Request(method, target, None, headers), with_body=method == "POST")))
+        response = yield Question(Request("GET", "/verdict", None, headers))
+        if any(name.lower() == "x-sentinel-inspect" for name, _ in response.headers):
+            response = yield Question(Request("POST", "/inspect", None, headers), with_body=True)
+        return None if response.status == 200 else _relayed(response)
+
+    def _down(self, error: Exception) -> Response | None:
+        if time.monotonic() - self._warned >= _WARNING_INTERVAL:
+            self._warned = time.monotonic()
+            log.warning("%s; answering %r for everyone", error, self._when_down)
+        return None if self._when_down == "allow" else _DOWN
+
+    def _headers(self, incoming: Incoming, target: str) -> dict[str, str]:
+        given, peer = incoming.headers, incoming.peer.encode()
+        hops, scheme = given.get("x-forwarded-for", "").encode(errors="replace"), incoming.scheme
+        local = parse_address(incoming.peer) is None
+        if local or self._proxies.trusts(peer):
+            scheme = given.get("x-forwarded-proto", scheme)
+            if local:
+                hops, _, peer = hops.rpartition(b",")
+            peer = self._proxies.client(peer.strip(), hops)
+        address = parse_address(peer.decode("latin-1"))
+        # The site's other cookies are none of the gate's business.
+        ours = (
+            cookie.strip() for cookie in given.get("cookie", "").split(";") if cookie.strip().startswith("sentinel_")
+        )
+        headers = {name: given[name] for name in _PASSED_ON if name in given} | {
+            "cookie": "; ".join(ours),
+            "x-real-ip": format_address(address) if address else "unix:",
+            "x-forwarded-method": incoming.method,
+            "x-forwarded-uri": target,
+            "x-forwarded-host": given.get("host", ""),
+            "x-forwarded-proto": scheme,
+        }
+        # A value that could not be sent would look like a daemon that is down, and let its sender in.
+        return {
+            name: "".join(c for c in value[:_LONGEST_HEADER] if " " <= c <= "~").strip()
+            for name, value in headers.items()
+        }
+
+
+def _relayed(response: Response) -> Response:
+    return response._replace(
+        headers=[(name.lower(), value) for name, value in response.headers if name.lower() in _PASSED_BACK]
+    )

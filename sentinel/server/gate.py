@@ -1,0 +1,185 @@
+"""The routes of gate.sock. Only the proxy reaches it, and only `/.sentinel/` is passed on from the public."""
+
+from collections.abc import Awaitable, Callable
+from importlib.resources import files
+from urllib.parse import parse_qsl, urlencode
+
+import msgspec
+from aiohttp import web
+
+from sentinel.addresses import parse_address
+from sentinel.admission import Desk
+from sentinel.challenges import Rejected, Solution
+from sentinel.client import script
+from sentinel.gate import Entrance, Visit, Warden, cookies, pages
+from sentinel.gate.pages import ROOT, Page
+from sentinel.server import http
+from sentinel.urls import local_target
+
+RULING = "X-Sentinel-Ruling"
+
+_FORM_COOKIE_AGE = 90 * 86_400
+"""Far longer than its token, so that a token which has expired can be told from none."""
+
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'self'; base-uri 'none'",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+def gate_app(desk: Desk) -> web.Application:
+    warden = Warden(desk)
+    answers, visitors = _Answers(warden, entrance := Entrance(desk, warden)), _Visitors(warden, entrance)
+    return http.application(
+        [
+            web.route("*", "/check", answers.check),
+            web.route("*", "/refusal", answers.refusal),
+            web.route("*", "/verdict", answers.verdict),
+            web.route("*", "/inspect", answers.inspect),
+            web.post(f"{ROOT}/challenge", answers.unless_barred(visitors.challenge)),
+            web.get(f"{ROOT}/question", answers.unless_barred(visitors.question)),
+            web.post(f"{ROOT}/pass", answers.unless_barred(visitors.admit)),
+            web.get(f"{ROOT}/", answers.unless_barred(visitors.page)),
+            web.get(f"{ROOT}/return", answers.unless_barred(visitors.send_back)),
+            _file("sentinel.js", script(), "text/javascript"),
+            _file("page.css", files("sentinel.gate").joinpath("static/page.css").read_bytes(), "text/css"),
+        ]
+    )
+
+
+class _Answers:
+    """To the proxy."""
+
+    def __init__(self, warden: Warden, entrance: Entrance) -> None:
+        self._warden, self._entrance = warden, entrance
+
+    async def check(self, request: web.Request) -> web.Response:
+        """For nginx, which takes only these three statuses and no body. It then asks for the `refusal`."""
+        ruling = self._warden.rule(_visit(request))
+        status = 200 if ruling == "pass" else 401 if ruling in ("challenge", "token", "stale") else 403
+        return web.Response(status=status, headers={RULING: ruling})
+
+    async def refusal(self, request: web.Request) -> web.Response:
+        visit, ruling = _visit(request), request.headers.get(RULING, "challenge")
+        # nginx has made a GET of it by now.
+        return self._refuse(visit._replace(method="POST" if ruling == "stale" else "GET"), ruling)
+
+    async def verdict(self, request: web.Request) -> web.Response:
+        """Both in one, for Caddy and the middleware."""
+        if (ruling := self._warden.rule(visit := _visit(request))) != "pass":
+            return self._refuse(visit, ruling)
+        return web.Response(headers={"X-Sentinel-Inspect": "1"} if self._warden.honeypot_of(visit) else None)
+
+    async def inspect(self, request: web.Request) -> web.Response:
+        ruling = self._warden.inspect(visit := _visit(request), await request.read())
+        return web.Response(headers={"X-Accel-Redirect": "@site"}) if ruling == "pass" else self._refuse(visit, ruling)
+
+    def unless_barred(
+        self, handler: Callable[[web.Request, Visit], Awaitable[web.Response]]
+    ) -> Callable[[web.Request], Awaitable[web.Response]]:
+        async def guarded(request: web.Request) -> web.Response:
+            visit = _visit(request)._replace(method=request.method)
+            ruling = self._warden.barred(visit) or (self._warden.timed_out(visit) and "timeout")
+            if not ruling and visit.writes and visit.origin != "own":
+                ruling = "foreign"
+            return self._refuse(visit, ruling) if ruling else await handler(request, visit)
+
+        return guarded
+
+    def _refuse(self, visit: Visit, ruling: str) -> web.Response:
+        if ruling in ("token", "stale"):
+            token = self._entrance.form_token(visit)
+            response = _with_cookie(visit, cookies.FORM_COOKIE, token, _FORM_COOKIE_AGE, visit.way_back)
+        elif ruling == "challenge":
+            response = _page(
+                visit, pages.challenge(visit.way_back, without_script=self._warden.settings.without_script)
+            )
+        elif ruling in ("timeout", "slow"):
+            seconds = self._warden.timed_out(visit)
+            response = _page(visit, pages.timeout(seconds) if seconds else pages.SLOW)
+            response.headers["Retry-After"] = str(seconds or 1)
+        else:
+            response = _page(visit, pages.FOREIGN if ruling == "foreign" else pages.BANNED)
+        response.headers[RULING] = ruling
+        return response
+
+
+class _Visitors:
+    """To the public."""
+
+    def __init__(self, warden: Warden, entrance: Entrance) -> None:
+        self._warden, self._entrance = warden, entrance
+
+    async def page(self, request: web.Request, visit: Visit) -> web.Response:
+        page = pages.challenge(_target(request), without_script=self._warden.settings.without_script)
+        return _page(visit, page._replace(status=200), html=True)
+
+    async def challenge(self, request: web.Request, visit: Visit) -> web.Response:
+        return http.json(await self._entrance.challenge(visit))
+
+    async def question(self, request: web.Request, visit: Visit) -> web.Response:
+        if not self._warden.settings.without_script:
+            raise web.HTTPNotFound
+        return _page(
+            visit, pages.question(_target(request), await self._entrance.question(visit), again=False), html=True
+        )
+
+    async def admit(self, request: web.Request, visit: Visit) -> web.Response:
+        form = dict(parse_qsl((await request.read()).decode(errors="replace")))
+        to, by_hand = local_target(form.get("to", "")), "token" in form and self._warden.settings.without_script
+        try:
+            solution = msgspec.json.decode(form.get("sentinel", ""), type=Solution)
+        except (ValueError, msgspec.DecodeError, RecursionError):
+            solution = Solution(token=form.get("token"), captcha=form.get("captcha"))
+        try:
+            sealed = await self._entrance.admit(visit, solution)
+        except Rejected as rejected:
+            if not by_hand:
+                return _page(visit, pages.failed(to))
+            if rejected.code == "too_early":
+                return _page(visit, pages.too_early(to, form["token"], form.get("captcha", "")))
+            return _page(visit, pages.question(to, await self._entrance.question(visit), again=True))
+        return _with_cookie(visit, cookies.pass_cookie(visit), sealed, self._warden.settings.pass_lifetime, to)
+
+    async def send_back(self, request: web.Request, visit: Visit) -> web.Response:
+        """A browser that did not keep the cookie is told so here, and not challenged for ever."""
+        name, ending = request.query.get("cookie", ""), request.query.get("ending", "")
+        if name.isidentifier() and ending and visit.cookie(name).endswith(ending):
+            return _redirect(_target(request))
+        return _page(visit, pages.no_cookies(_target(request)))
+
+
+def _visit(request: web.Request) -> Visit:
+    headers, peer = request.headers, request.headers.get("X-Real-IP")
+    if (address := parse_address(peer or "")) is None and peer not in ("unix:", "@", ""):
+        # Anything but 401 and 403 would be an error to nginx.
+        raise http.Refusal(403, "invalid_ip", "the proxy must pass the visitor's address in X-Real-IP")
+    return Visit(address, headers.get("X-Forwarded-Method", "GET").upper(), headers.get("X-Forwarded-Uri", ""), headers)
+
+
+def _target(request: web.Request) -> str:
+    return local_target(request.query.get("to", ""))
+
+
+def _page(visit: Visit, page: Page, *, html: bool = False) -> web.Response:
+    text, kind = (page.html, "text/html") if html or visit.wants_html else (page.plain, "text/plain")
+    return web.Response(status=page.status, text=text, content_type=kind, headers=_HEADERS)
+
+
+def _redirect(target: str) -> web.Response:
+    return web.Response(status=303, headers=_HEADERS | {"Location": target})
+
+
+def _with_cookie(visit: Visit, name: str, value: str, seconds: int, to: str) -> web.Response:
+    response = _redirect(f"{ROOT}/return?" + urlencode({"cookie": name, "ending": value[-8:], "to": to}, safe="/=?"))
+    secure = visit.headers.get("X-Forwarded-Proto") == "https"
+    response.set_cookie(name, value, max_age=seconds, httponly=True, samesite="Lax", secure=secure or None)
+    return response
+
+
+def _file(name: str, content: bytes, kind: str) -> web.RouteDef:
+    async def get(request: web.Request) -> web.Response:
+        return web.Response(body=content, content_type=kind, charset="utf-8", headers={"Cache-Control": "max-age=600"})
+
+    return web.get(f"{ROOT}/{name}", get)

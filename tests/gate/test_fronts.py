@@ -1,0 +1,174 @@
+"""The same rules through real nginx and Caddy, and inside real Flask, Django and FastAPI applications."""
+
+import http.client
+import json
+import time
+
+import pytest
+
+from sentinel.client import solve
+from tests.support import wait_for
+
+pytestmark = pytest.mark.parametrize("running", ["nginx", "caddy", "flask", "django", "fastapi"], indirect=True)
+
+ALWAYS = "difficulty.base = 2000\nactions.gate.challenge_from = 0\n"
+FORMS = '[gate.forms]\npaths = ["/signup", "/comment"]\nhoneypot = "website"\n'
+HTML = {"Accept": "text/html"}
+
+
+def solution(visitor):
+    return solve(json.loads(visitor.ask("/.sentinel/challenge", b"").text))
+
+
+def enter(visitor, to="/"):
+    return visitor.ask("/.sentinel/pass", {"to": to, "sentinel": json.dumps(solution(visitor))})
+
+
+def test_a_clean_visitor_passes_and_a_banned_one_does_not(gate, running):
+    visitors = gate()
+    running.daemon.fail([visitors("1.1").address] * 5)
+    assert [visitors(host).ask("/a?b=c").status for host in ("0.1", "1.1")] == [200, 403]
+    assert visitors("1.1").ask("/.sentinel/challenge", b"").status == 403
+    assert running.reached() == ["GET /a?b=c 0"]
+    dropped = gate('gate.banned = "drop"')("1.1")
+    if running.kind in ("nginx", "caddy"):
+        with pytest.raises(http.client.RemoteDisconnected):
+            dropped.ask()
+    else:
+        assert dropped.ask().status == 403
+
+
+def test_a_script_that_ignores_the_challenge_never_reaches_the_site(gate, running):
+    script = gate(ALWAYS)()
+    assert [script.ask("/a").status, script.ask("/a", {"x": 1}).status] == [401, 401]
+    assert script.ask("/a").headers["Content-Type"].startswith("text/plain")
+    assert "data-submit" in script.ask("/a", headers=HTML).text
+    for target in (
+        "/.sentinel/../a",
+        "/.sentinel/%2e%2e/a",
+        "/.well-known/../a",
+        "/.well-known/%2e%2e/a",
+        "/.sentinel/check",
+    ):
+        assert script.ask(target, follow=False).status != 200
+    script.cookies["sentinel_pass"] = "0.a.b"
+    assert script.ask("/a", headers={"X-Forwarded-Uri": "/robots.txt", "X-Sentinel-Ruling": "pass"}).status == 401
+    assert running.reached() == []
+
+
+def test_a_pass_holds_for_its_network_until_the_level_rises(gate, running):
+    visitors = gate(ALWAYS)
+    visitor, neighbour, stranger = visitors("0.1"), visitors("0.2"), visitors("1.1")
+    assert enter(visitor, "/a?b=%26&c").status == 200
+    assert running.reached() == ["GET /a?b=%26&c 0"]
+    neighbour.cookies = stranger.cookies = visitor.cookies
+    assert [each.ask().status for each in (visitor, neighbour, stranger)] == [200, 200, 401]
+    running.daemon.fail([visitor.address] * 3)
+    refusal = visitor.ask()
+    assert (refusal.status, refusal.headers["Set-Cookie"]) == (401, None)
+    assert enter(visitor).status == 200
+
+
+def test_forged_addresses_change_nothing(gate, running):
+    visitors = gate('allow = ["192.0.2.7"]\n' + FORMS)
+    banned, innocent = visitors("1.1"), visitors("2.1")
+    running.daemon.fail([banned.address] * 5)
+    for name in ("X-Real-IP", "X-Forwarded-For"):
+        assert banned.ask(headers={name: "192.0.2.7"}).status == 403
+        visitors("3.1").ask("/signup", {"a": 1}, {name: innocent.address})
+    assert (innocent.ask().status, innocent.failures(), visitors("3.1").failures()) == (200, 0, 2)
+
+
+def test_paths_and_networks_can_be_exempt(gate):
+    visitor, partner = gate()("0.1"), gate()("7.1")
+    gate(ALWAYS + f'[gate]\nexempt_paths = ["/feed/*"]\nexempt_networks = ["{partner.address}"]')
+    assert [visitor.ask(target).status for target in ("/feed/a.xml?b", "/feeds", "/a?/feed/")] == [200, 401, 401]
+    assert partner.ask("/a").status == 200
+
+
+def test_a_script_that_keeps_posting_is_timed_out_and_then_banned(gate, running):
+    script = gate(FORMS)()
+    first = script.ask("/Comment/", {"text": "spam"})
+    assert (first.status, 170 < int(first.headers["Retry-After"]) <= 180) == (429, True)
+    assert script.ask("/").status == 429
+    for _ in range(4):
+        script.ask("/comment", {"text": "spam"})
+    wait_for(lambda: script.ask("/").status == 403)
+    assert (running.daemon.difficulty(script.address)["banned"], running.reached()) == (True, [])
+
+
+def test_people_behind_one_address_have_their_own_tokens_and_share_three_posts_a_minute(gate, running):
+    visitors = gate(FORMS)
+    alice, bob = visitors(), visitors()
+    assert [each.ask("/comment").status for each in (alice, bob)] == [200, 200]
+    assert alice.cookies["sentinel_form"] != bob.cookies["sentinel_form"]
+    assert [each.ask("/comment", {"a": 1}).status for each in (alice, bob, alice, bob, bob, bob)] == [200] * 3 + [
+        429
+    ] * 3
+    assert (alice.failures(), running.reached()) == (1, ["GET /comment 0"] * 2 + ["POST /comment 3"] * 3)
+
+
+def test_an_expired_token_or_a_changed_address_gets_a_fresh_form(gate, running):
+    visitors = gate(FORMS + "token_lifetime = 4")
+    visitor, moved = visitors("0.1"), visitors("1.1")
+    visitor.ask("/comment")
+    moved.cookies = dict(visitor.cookies)
+    assert moved.ask("/comment", {"a": 1}).status == 200
+    time.sleep(4)
+    assert visitor.ask("/comment", {"a": 1}).status == 200
+    assert visitor.ask("/comment", {"a": 1}).status == 200
+    assert running.reached() == ["GET /comment 0"] * 3 + ["POST /comment 3"]
+    assert (visitor.failures(), moved.failures()) == (0, 0)
+
+
+def test_a_filled_honeypot_times_out_and_an_empty_one_leaves_the_body_whole(gate, running):
+    if running.kind == "caddy":
+        assert gate(FORMS)().ask("/signup").status == 200
+        return  # Caddy shows the gate no body.
+    visitors = gate(FORMS)
+    size = 50_000 if running.kind == "nginx" else 300_000
+    multipart = '--x\r\nContent-Disposition: form-data; name="website"\r\n\r\n{}\r\n--x--\r\n'
+    bodies = [f"website=&text={'a' * size}", multipart.format(""), "name=a&website=spam", multipart.format("spam")]
+    statuses = []
+    for host, body in enumerate(bodies):
+        (visitor := visitors(f"{host}.1")).ask("/signup")
+        statuses.append((visitor.ask("/signup", body).status, visitor.failures()))
+    assert statuses == [(200, 0), (200, 0), (429, 1), (429, 1)]
+    assert [line for line in running.reached() if "POST" in line] == [
+        f"POST /signup {len(body)}" for body in bodies[:2]
+    ]
+
+
+def test_a_wrong_solution_times_out(gate):
+    visitor = gate(ALWAYS)()
+    wrong = solution(visitor) | {"answers": []}
+    assert visitor.ask("/.sentinel/pass", {"sentinel": json.dumps(wrong)}).status == 403
+    assert (visitor.ask().status, visitor.failures()) == (429, 1)
+
+
+def test_the_site_stays_up_while_the_daemon_is_down(gate, running):
+    visitor = gate(ALWAYS + FORMS)()
+    running.daemon.stop()
+    try:
+        assert [visitor.ask("/a").status, visitor.ask("/signup", {"a": 1}).status] == [200, 200]
+        assert running.reached() == ["GET /a 0", "POST /signup 3"]
+    finally:
+        running.daemon.start()
+    wait_for(lambda: visitor.ask("/a").status == 401, timeout=20)
+
+
+def test_what_only_this_front_has(gate, running):
+    visitors = gate()
+    if running.kind == "nginx":
+        private = visitors().ask("/private")
+        assert (private.status, "Basic" in private.headers["WWW-Authenticate"]) == (401, True)
+        assert "nginx" in visitors().ask("/closed").text
+    elif running.kind == "caddy":
+        assert visitors().ask("/upload", b"a" * 300_000).status == 200
+        assert running.reached() == ["POST /upload 300000"]
+    else:
+        running.daemon.fail([visitors("1.1").address] * 5)
+        (proxy := visitors()).address = "127.9.9.9"
+        hops = [f"192.0.2.1, {visitors('1.1').address}", f"{visitors('1.1').address}, 192.0.2.1, 127.9.9.9"]
+        assert [proxy.ask(headers={"X-Forwarded-For": each}).status for each in hops] == [403, 200]
+        assert visitors("1.1").ask(headers={"User-Agent": "\x7f\xff" * 3000}).status in (400, 403)
