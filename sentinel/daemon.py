@@ -49,7 +49,8 @@ async def _run(load_config: Callable[[], Config], places: Places) -> None:
             desk = Desk(Context(worker, counters))
             worker.other_notices.append(desk.notices)
             stack.callback(asyncio.create_task(desk.run()).cancel)
-            await _listen(stack, desk, feed, places)
+            fleet_status = await _join_fleet(stack, desk, places)
+            await _listen(stack, desk, feed, fleet_status, places)
             log.info("Sentinel %s answers on %s and bans in %s", __version__, places.api_socket, places.ban_log)
             systemd.notify("READY=1")
             stack.callback(asyncio.create_task(_feed_watchdog(worker)).cancel)
@@ -62,12 +63,24 @@ async def _run(load_config: Callable[[], Config], places: Places) -> None:
     log.info("stopped")
 
 
-async def _listen(stack: AsyncExitStack, desk: Desk, feed: server.TableFeed, places: Places) -> None:
+async def _join_fleet(stack: AsyncExitStack, desk: Desk, places: Places) -> server.FleetStatus:
+    if not desk.context.config.fleet.url:
+        return None
+    from sentinel.fleet import Node
+
+    await stack.enter_async_context((node := Node(desk, places.state)).running())
+    desk.context.worker.other_notices.append(node.notices)
+    return node.status
+
+
+async def _listen(
+    stack: AsyncExitStack, desk: Desk, feed: server.TableFeed, fleet: server.FleetStatus, places: Places
+) -> None:
     inherited = systemd.inherited_sockets()
     if port := desk.context.config.metrics.port:
         await stack.enter_async_context(server.serve(server.metrics_app(desk), server.loopback_listener(port)))
     for app, path, mode in [
-        (server.admin_app(desk, feed), places.admin_socket, 0o600),
+        (server.admin_app(desk, feed, fleet), places.admin_socket, 0o600),
         (server.gate_app(desk), places.gate_socket, 0o660),
         (server.api_app(desk, feed), places.api_socket, 0o660),
     ]:

@@ -30,7 +30,7 @@ class Context:
         self.outbox = Outbox(lambda: self.config.alerts)
         self.outcomes = Counter[tuple[str, str, str]]()
         """By rule, name and outcome, since the start. Names are those of the config."""
-        self.keyring = counters.fact("keyring", Keyring) or Keyring.new(int(clock()), os.urandom(64))
+        self.keyring = counters.fact("keyring", Keyring) or Keyring.new(clock(), os.urandom(64))
         self.adopt(self.keyring)
 
     @property

@@ -78,4 +78,10 @@ class Realms:
         claims = [quota.claim(realm, day, _UNLIMITED) for day in days]
         claims += [_DAYS.claim(_RAN, _DAYS.day(quota.start(day) + 43_200), _UNLIMITED) for day in days]
         used = [standing.used for standing in await self._context.look(claims, now)]
-        return [count if count or ran else None for count, ran in zip(used, used[len(days) :], strict=False)]
+        # A fleet's totals are noted here too, or a Redis that lost them would shrink the quota to one node's share.
+        name = f"history {realm}"
+        noted = self._context.counters.fact(name, dict[int, int]) or {}
+        totals = {day: max(count, noted.get(day, 0)) for day, count in zip(days, used, strict=False)}
+        if self._context.shared and totals != noted:
+            self._context.counters.set_fact(name, totals)
+        return [count if count or ran else None for count, ran in zip(totals.values(), used[len(days) :], strict=True)]

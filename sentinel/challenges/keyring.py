@@ -11,14 +11,14 @@ _LONGEST_SEALED = 1024
 
 
 class Keyring(Struct, frozen=True):
-    born: int
+    born: float
     salt: bytes
     """For hashing the keys of rates. It outlasts rotation, so that their counts do."""
     keys: dict[int, bytes]
     """By generation. The newest signs; the one before it is still accepted."""
 
     @classmethod
-    def new(cls, now: int, entropy: bytes) -> Self:
+    def new(cls, now: float, entropy: bytes) -> Self:
         return cls(now, entropy[:32], {0: entropy[32:64]})
 
     @property

@@ -55,8 +55,26 @@ def _status(answer: dict[str, Any]) -> Iterator[RenderableType]:
         )
     else:
         yield "No sources: failures come only from POST /v1/failures."
+    if answer["fleet"]:
+        yield from _fleet(answer["fleet"], answer["received"])
     for notice in answer["notices"] + [f"{s['name']}: {notice}" for s in answer["sources"] for notice in s["notices"]]:
         yield Text.assemble(("Notice: ", "yellow"), printable(notice))
+
+
+def _fleet(fleet: dict[str, Any], received: int) -> Iterator[RenderableType]:
+    yield ""
+    traffic = f"{plural(received, 'failure')} received, {plural(fleet['unsent'], 'parcel')} unsent"
+    yield f"Fleet at {fleet['server']}: {traffic}"
+    rows = [
+        [
+            node["name"] + " (this)" * node["this"],
+            *(f"{node[key]} s" for key in ("silent", "lag", "skew")),
+            node["unsent"],
+        ]
+        for node in fleet["nodes"]
+    ]
+    if rows:
+        yield grid(["Node", "Silent for>", "Lag>", "Clock off by>", "Unsent>"], rows)
 
 
 @click.command()

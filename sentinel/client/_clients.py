@@ -9,16 +9,13 @@ from typing import Any, Literal, TypedDict, TypeVar, Unpack
 import msgspec
 
 from sentinel.client import _calls
-from sentinel.client._answers import Answer, Decision, Outcome, Refused, Table, Unavailable
+from sentinel.client._answers import BASE_DIFFICULTY, Answer, Decision, Outcome, Refused, Table, Unavailable
 from sentinel.client._calls import Call, Solution
 from sentinel.client._transport import Request, get, send, send_async
 
 log = logging.getLogger("sentinel.client")
 
 T = TypeVar("T")
-
-BASE_DIFFICULTY = 131_072
-"""The daemon's default for level 0."""
 
 _WARNING_INTERVAL = 60
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
@@ -9,7 +10,6 @@ from typing import Any, TypeVar
 from msgspec.structs import asdict, replace
 
 from sentinel.addresses import Prefix
-from sentinel.alerts import Alerts
 from sentinel.challenges import DEFAULT_ACTIONS, ENGLISH, Action, Questions, picture
 from sentinel.config.schema import Config, SourceConfig
 from sentinel.config.toml import convert, hint, parse, within
@@ -52,7 +52,11 @@ def load_config(path: Path) -> Config:
             checked_source(source, config, path.parent, f"source[{index}].")
             for index, source in enumerate(config.sources)
         )
-        config = replace(config, alerts=_alerts(config.alerts, path.parent))
+        mail = config.alerts.mail and _with_files(
+            config.alerts.mail, "alerts.mail", ["pgp_key", "password_file"], path.parent
+        )
+        fleet = _with_files(config.fleet, "fleet", ["password_file", "ca_file"], path.parent)
+        config = replace(config, alerts=replace(config.alerts, mail=mail), fleet=fleet)
         return replace(config, windows=windows, sources=sources, question_sets=_questions(config, path.parent), **named)
 
 
@@ -67,13 +71,14 @@ def _named(document: dict[str, Any], section: str, kind: type[S], defaults: dict
     return found
 
 
-def _alerts(alerts: Alerts, base: Path) -> Alerts:
-    for key in ("pgp_key", "password_file"):
-        if alerts.mail and (name := getattr(alerts.mail, key)) is not None:
-            if not (file := base.absolute() / name).is_file():
-                raise ConfigError(f"alerts.mail.{key}: {file} is not a file")
-            alerts = replace(alerts, mail=replace(alerts.mail, **{key: str(file)}))
-    return alerts
+def _with_files(section: S, name: str, keys: Iterable[str], base: Path) -> S:
+    """The section with these keys, which name files, made absolute."""
+    for key in keys:
+        if (given := getattr(section, key)) is not None:
+            if not (file := base.absolute() / given).is_file():
+                raise ConfigError(f"{name}.{key}: {file} is not a file")
+            section = replace(section, **{key: str(file)})
+    return section
 
 
 def _questions(config: Config, base: Path) -> dict[str, Questions]:

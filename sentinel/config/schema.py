@@ -8,6 +8,7 @@ from msgspec import Meta, field
 from sentinel.addresses import Prefix
 from sentinel.alerts import Alerts
 from sentinel.challenges import DEFAULT_ACTIONS, ENGLISH, Action, Challenges, Questions
+from sentinel.config.fleet import Fleet
 from sentinel.core.allow import AllowList
 from sentinel.core.cdn import CDNS
 from sentinel.core.rules import DEFAULT_WINDOWS, Bans, Capacity, Count, Difficulty, Policy, Rules, Section, Window
@@ -69,6 +70,7 @@ class Config(Section, frozen=True):
     signups: Signups = field(default_factory=Signups)
     limits: dict[str, Rate] = field(default_factory=dict)
     quotas: dict[str, Quota] = field(default_factory=dict)
+    fleet: Fleet = field(default_factory=Fleet)
     gate: Gate = field(default_factory=Gate)
     alerts: Alerts = field(default_factory=Alerts)
     stress: Stress = field(default_factory=Stress)

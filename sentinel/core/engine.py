@@ -8,7 +8,7 @@ from sentinel.addresses import Prefix
 from sentinel.core import folds, shedding
 from sentinel.core.allow import AllowList
 from sentinel.core.arrays import Ints, Mask
-from sentinel.core.bans import Ban, BanBook
+from sentinel.core.bans import MANUAL, Ban, BanBook
 from sentinel.core.failures import Failures
 from sentinel.core.ledger import Ledger
 from sentinel.core.offences import find_offences
@@ -49,10 +49,13 @@ class Engine:
             self._regions.touch_all()
         return full or bool(bans)
 
-    def forget(self, prefix: Prefix) -> None:
-        """Its failures, its bans and their tiers."""
-        self._regions.touch(self.ledger.take(lambda keys: folds.inside(keys, prefix)).keys)
-        self.book.forget(lambda ban: prefix.covers(ban.prefix))
+    def forget(self, prefix: Prefix, until: int) -> None:
+        """Its failures, its bans and their tiers, up to an instant."""
+        taken = self.ledger.take(lambda keys: folds.inside(keys, prefix))
+        self._regions.touch(taken.keys)
+        self.ledger.add(taken[taken.times > until])
+        # A ban made since then may rest on the failures that are now forgotten.
+        self.book.forget(lambda ban: prefix.covers(ban.prefix) and (ban.time <= until or ban.window != MANUAL))
 
     def set_allow_list(self, allow: AllowList) -> None:
         self.allow = allow

@@ -7,7 +7,7 @@ reads only the difficulty still charges the most. Any other pays what its longes
 import heapq
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import repeat
+from itertools import islice, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +76,10 @@ class Table:
     def entries(self) -> Iterator[Verdict]:
         """The table as prefixes, in order. The longest that matches an address gives its verdict."""
         allowed = ((prefix, _ALLOWED, self.clean._replace(prefix=prefix)) for prefix in self.allow.prefixes)
-        banned = ((ban.prefix, _BANNED, self._banned(ban)) for ban in sorted(self.bans.values()))
+        # Sorted in slices, since one long sort would hold the GIL and so the sockets.
+        bans = iter(self.bans.values())
+        slices = iter(lambda: sorted(islice(bans, _SLICE)), [])
+        banned = ((ban.prefix, _BANNED, self._banned(ban)) for ban in heapq.merge(*slices))
         everyone = zip(_FAMILIES, repeat(_RAISED), self._everyone, strict=False)
         around: list[tuple[Prefix, int]] = []
         for prefix, kind, verdict in heapq.merge(allowed, banned, everyone, self._raised_entries()):

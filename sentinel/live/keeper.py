@@ -6,6 +6,7 @@ from sentinel.addresses import Prefix
 from sentinel.core.allow import AllowList
 from sentinel.core.bans import Ban
 from sentinel.core.engine import Engine
+from sentinel.live.exchange import Exchange
 from sentinel.live.feeds import Feed
 from sentinel.storage import Changes, Checkpoint, StorageError, Store
 
@@ -16,8 +17,8 @@ _HOUSEKEEPING = 60
 class Keeper:
     """Nothing is buffered while writing fails. The engine has it all, and the next good write is a full one."""
 
-    def __init__(self, store: Store) -> None:
-        self.store = store
+    def __init__(self, store: Store, exchange: Exchange) -> None:
+        self.store, self._exchange = store, exchange
         self.problem: str | None = None
         self.outdated = False
         """The engine has changed in a way that only a full write records."""
@@ -44,11 +45,14 @@ class Keeper:
             changes.checkpoints = [point for point in checkpoints if point != self._saved.get(point.source)]
         if engine.allow is not self._allow:
             changes.facts["allow_list"] = list(map(str, engine.allow.prefixes))
+        self._exchange.add_to(changes)
         try:
             if changes:
                 self.store.save(changes, now)
                 self._saved |= {point.source: point for point in changes.checkpoints}
+                self._exchange.saved()
             if housekeeping:
+                self._exchange.expire(now - engine.rules.lengths[-1])
                 self.store.expire(now, [feed.id for feed in feeds])
                 self._last_housekeeping = now
             self.problem, self.outdated, self._allow = None, False, engine.allow

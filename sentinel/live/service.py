@@ -14,11 +14,12 @@ from sentinel.core.engine import Engine
 from sentinel.core.failures import Failures
 from sentinel.core.orders import Order
 from sentinel.live.enforcer import Enforcer
+from sentinel.live.exchange import Exchange
 from sentinel.live.feeds import open_feeds
 from sentinel.live.keeper import Keeper
 from sentinel.pipeline import to_failures
 from sentinel.places import Places
-from sentinel.storage import Changes, Store
+from sentinel.storage import Changes, Parcel, Store
 from sentinel.times import duration, rfc3339
 
 _READING_TIME = 0.05
@@ -42,12 +43,14 @@ class Service:
         self._wake, self._looked_around = wake, now
         self._jump: str | None = None
         self._next_publication = 0.0
-        self.keeper = Keeper(store := Store(places.state, config.rules.lengths, now))
+        self.exchange = Exchange(store := Store(places.state, config.rules.lengths, now), config)
+        self.keeper = Keeper(store, self.exchange)
         self.enforcer = Enforcer(config, places)
         # Versions start from the clock, so that a client's ETag from before a restart never matches by chance.
         self.engine = Engine(config.rules, self._allow_list(), version=time.time_ns() // 1000)
         ahead = store.fact("saved", int, now) - now
         self._rebuild(store.failures(), store.bans(), back=ahead if ahead > _STEP_BACK else 0)
+        self.exchange.join(self.engine.ledger.rows(), now)
         # These may end before their jail's time does.
         live = self.engine.book.live.values()
         self.enforcer.lift_at_end(ban for ban in live if ban.window == MANUAL or self.engine.allow.touches(ban.prefix))
@@ -64,30 +67,39 @@ class Service:
         batches, backlog = self._read(now)
         posted = to_failures([now] * len(reported), reported, [1] * len(reported), self.engine.allow)
         self.reported += posted.total
-        batch = Failures.join([*batches, posted])
-        # A stamp from the future would stay in the windows for longer than they last.
-        batch = replace(batch, times=np.minimum(batch.times, np.uint32(now)))
-        bans = self.engine.feed(batch, now)
-        self.keeper.outdated |= self.engine.shed()
-        self.keeper.save(Changes([batch], bans), self.engine, self.feeds, now, moved=bool(batches))
-        if reported or bans or not backlog or time.monotonic() >= self._next_publication:
-            self._publish()
-        self.keeper.settle(self.enforcer.turn(bans, self.engine, now))
+        own = _not_after(Failures.join([*batches, posted]), now)
+        self.exchange.offer(own, now)
+        self._judge(own, moved=bool(batches), urgent=bool(reported) or not backlog)
         return backlog
 
-    def obey(self, order: Order) -> None:
-        """Raises StorageError, and changes nothing, if the order cannot be made to last."""
-        bans = [order.ban(self.engine.rules)] if order.action == "ban" else []
-        self.keeper.store.save(Changes(bans=bans, orders=[order]), self.now)
-        if order.action == "ban":
-            self.engine.book.record(bans)
-            self.enforcer.resend(bans)
-        elif order.action == "unban":
-            self.engine.forget(order.prefix)
-            self.enforcer.withdraw(self.engine, self.now)
-            self.keeper.outdated = True
-        else:
-            self._update_allow_list()
+    def receive(self, parcels: Sequence[Parcel], cursor: str) -> None:
+        """Failures that other nodes have seen."""
+        if batch := self.exchange.take_in(parcels, cursor, self.now):
+            self._judge(
+                _not_after(batch[~self.engine.allow.covers_keys(batch.keys)], self.now), moved=False, urgent=False
+            )
+
+    def obey(self, *orders: Order) -> None:
+        """Raises StorageError, and changes nothing, if the orders cannot be made to last."""
+        if not orders:
+            return
+        bans = {order: order.ban(self.engine.rules) for order in orders if order.action == "ban"}
+        bans = {
+            order: ban
+            for order, ban in bans.items()
+            if ban.end > self.now and not self.engine.allow.covering(ban.prefix)
+        }
+        self.keeper.store.save(Changes(bans=list(bans.values()), orders=list(orders)), self.now)
+        self.exchange.obeyed(orders)
+        for order in orders:
+            if order in bans:
+                self.engine.book.record([bans[order]])
+                self.enforcer.resend([bans[order]])
+            elif order.action == "unban":
+                self.engine.forget(order.prefix, order.time)
+                self.enforcer.withdraw(self.engine, self.now)
+                self.keeper.outdated = True
+        self._update_allow_list()
         self._settle()
 
     def reload(self, config: Config) -> None:
@@ -122,6 +134,8 @@ class Service:
         for number, text in [
             (ban_log.dropped, "bans did not fit the backlog; the table has them, fail2ban does not"),
             (engine.folded, "addresses were folded into their prefixes, to stay within capacity.addresses"),
+            (self.exchange.lost, "parcels of failures did not fit fleet.spool_mb, and never reached the other nodes"),
+            (self.exchange.damaged, "parcels of failures from the fleet were damaged, and were skipped"),
             (engine.bans_shed, "of the least bans were forgotten, to stay within capacity.bans"),
         ]:
             found.append(f"{number:,} {text}" if number else None)
@@ -141,6 +155,14 @@ class Service:
             batches += [batch for _, batch in results]
             waiting = [feed for feed, _ in results]
         return batches, bool(waiting)
+
+    def _judge(self, batch: Failures, *, moved: bool, urgent: bool) -> None:
+        bans = self.engine.feed(batch, self.now)
+        self.keeper.outdated |= self.engine.shed()
+        self.keeper.save(Changes([batch], bans), self.engine, self.feeds, self.now, moved=moved)
+        if urgent or bans or time.monotonic() >= self._next_publication:
+            self._publish()
+        self.keeper.settle(self.enforcer.turn(bans, self.engine, self.now))
 
     def _publish(self) -> None:
         began = time.monotonic()
@@ -195,3 +217,8 @@ class Service:
             self.keeper.outdated = True
         for feed in self.feeds:
             feed.reader.allow = self.engine.allow
+
+
+def _not_after(batch: Failures, now: int) -> Failures:
+    """A stamp from the future would stay in the windows for longer than they last."""
+    return replace(batch, times=np.minimum(batch.times, np.uint32(now)))

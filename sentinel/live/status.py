@@ -19,6 +19,7 @@ def status(service: Service) -> Json:
         "observe_only": service.config.observe_only,
         "lines": sum(feed.intake.lines for feed in feeds),
         "failures": sum(feed.intake.failures for feed in feeds) + service.reported,
+        "received": service.exchange.received,
         "reported": service.reported,
         "addresses": len(service.engine.ledger.tally),
         "folded": service.engine.folded,

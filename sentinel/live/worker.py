@@ -13,6 +13,7 @@ from sentinel.addresses import Address
 from sentinel.config import Config
 from sentinel.core.table import Table
 from sentinel.errors import SentinelError
+from sentinel.live.exchange import Exchange
 from sentinel.live.service import Service
 from sentinel.live.status import status
 from sentinel.places import Places
@@ -53,6 +54,10 @@ class Worker:
     @property
     def config(self) -> Config:
         return self._service.config
+
+    @property
+    def exchange(self) -> Exchange:
+        return self._service.exchange
 
     def status(self) -> Future[Json]:
         return self.call(lambda service: status(service) | {"notices": self.notices()})
@@ -128,7 +133,8 @@ class Worker:
             service.config_problem = f"the config was not reloaded, and the old one stays: {error}"
             raise
         log.info("reloaded the config")
-        return ["a change of [metrics] takes effect at the next start"] * (old.metrics != service.config.metrics)
+        changed = (name for name in ("metrics", "fleet") if getattr(old, name) != getattr(service.config, name))
+        return [f"a change of [{name}] takes effect at the next start" for name in changed]
 
     def _log_notices(self) -> None:
         """Each one once for as long as it lasts, however its figures change."""

@@ -1,6 +1,6 @@
 """HTTP with JSON on Unix sockets."""
 
-from sentinel.server.admin import admin_app
+from sentinel.server.admin import FleetStatus, admin_app
 from sentinel.server.api import api_app
 from sentinel.server.connections import raise_file_limit
 from sentinel.server.feed import TableFeed
@@ -9,6 +9,7 @@ from sentinel.server.metrics import metrics_app
 from sentinel.server.sockets import loopback_listener, serve, unix_listener
 
 __all__ = [
+    "FleetStatus",
     "TableFeed",
     "admin_app",
     "api_app",

@@ -1,7 +1,8 @@
 """The routes of admin.sock, for the CLI."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from typing import TypeAlias
 
 from aiohttp import web
 
@@ -16,11 +17,13 @@ from sentinel.server.metrics import metrics_route
 from sentinel.server.orders import orders_route
 from sentinel.server.oversight import oversight_routes
 
+FleetStatus: TypeAlias = Callable[[], Awaitable[wire.Json]] | None
+
 _TOP_WIDTHS = {"address": (0, 0), "network": (16, 8), "block": (32, 16)}
 """For IPv6 and IPv4."""
 
 
-def admin_app(desk: Desk, feed: TableFeed) -> web.Application:
+def admin_app(desk: Desk, feed: TableFeed, fleet: FleetStatus) -> web.Application:
     worker = desk.context.worker
 
     async def ask(view: Callable[[Service], wire.Json]) -> web.Response:
@@ -31,7 +34,10 @@ def admin_app(desk: Desk, feed: TableFeed) -> web.Application:
         return _choice(request, "window", names, "day" if "day" in names else names[-1])
 
     async def status(request: web.Request) -> web.Response:
-        return http.json(await asyncio.wrap_future(worker.status()) | {"stress": desk.monitor.level})
+        return http.json(
+            await asyncio.wrap_future(worker.status())
+            | {"stress": desk.monitor.level, "fleet": fleet and await fleet()}
+        )
 
     async def counts(request: web.Request) -> web.Response:
         key = key_of(http.address(request.query.get("ip")))

@@ -5,14 +5,15 @@ import logging
 import pwd
 import socket
 import struct
-from typing import Annotated, Literal
+import time
+from typing import Annotated
 
 from aiohttp import web
 from msgspec import Meta, Struct
 
 from sentinel import wire
 from sentinel.addresses import Prefix
-from sentinel.core.orders import FOREVER, Order
+from sentinel.core.orders import FOREVER, Action, Order
 from sentinel.core.rules import family_of
 from sentinel.live import Service, Worker
 from sentinel.server import http
@@ -23,7 +24,7 @@ MAX_ALLOWS = 10_000
 
 
 class _Order(Struct, forbid_unknown_fields=True):
-    action: Literal["ban", "unban", "allow", "disallow"]
+    action: Action
     prefix: Annotated[str, Meta(max_length=100)]
     seconds: Annotated[int, Meta(ge=1, le=FOREVER)] = FOREVER
     reason: Annotated[str, Meta(max_length=200)] = ""
@@ -70,7 +71,10 @@ def _carry_out(service: Service, order: Order) -> wire.Json:
     if order.action == "allow" and len(allows) >= MAX_ALLOWS:
         raise http.Refusal(409, "too_many", f"{MAX_ALLOWS:,} prefixes are allowed by hand already")
     before = service.table.bans
-    service.obey(order._replace(time=service.now))
+    # Later than every order known here, even one from a node whose clock is ahead.
+    stamp = max([time.time_ns(), *(each.stamp + 1 for each in service.keeper.store.orders())])
+    where = f" on {service.config.fleet.node}" if service.exchange.active else ""
+    service.obey(order._replace(time=service.now, stamp=stamp, by=order.by + where))
     log.info("%s by %s; `sentinel audit` has the rest", order.action, order.by)
     table = service.table
     return {

@@ -6,7 +6,7 @@ A check is a generator of findings. To add one, write it beside its kin and give
 from collections.abc import Iterator
 
 from sentinel.errors import SentinelError
-from sentinel.setup import check_daemon, check_fail2ban, check_files
+from sentinel.setup import check_daemon, check_fail2ban, check_files, check_fleet
 from sentinel.setup.findings import Check, Finding, Patient, Skip, fail, ok
 
 CHECKS: dict[str, tuple[Check, str]] = {
@@ -22,6 +22,7 @@ CHECKS: dict[str, tuple[Check, str]] = {
     "jails": (check_fail2ban.jails, "one for each tier, on the ban log, with the same durations"),
     "action": (check_fail2ban.action, "can ban a prefix"),
     "ignoreip": (check_fail2ban.ignoreip, "Sentinel spares all that fail2ban ignores"),
+    "fleet": (check_fleet.fleet, "none is set, or every node is in step"),
 }
 """By name: the check, and what to say when it finds nothing."""
 

@@ -1,6 +1,7 @@
 """What outlasts a restart."""
 
 from sentinel.storage.counters import Counters
+from sentinel.storage.spool import Parcel
 from sentinel.storage.store import Changes, Checkpoint, StorageError, Store
 
-__all__ = ["Changes", "Checkpoint", "Counters", "StorageError", "Store"]
+__all__ = ["Changes", "Checkpoint", "Counters", "Parcel", "StorageError", "Store"]

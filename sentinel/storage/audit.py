@@ -1,10 +1,11 @@
-"""Orders given by hand: the audit trail, and the allows that are in force."""
+"""Orders given by hand: the audit trail, and those that stand."""
 
 import sqlite3
+from collections.abc import Sequence
 from typing import TypeAlias
 
 from sentinel.addresses import Prefix
-from sentinel.core.orders import Order
+from sentinel.core.orders import Order, standing
 
 MAX_ENTRIES = 10_000
 
@@ -18,17 +19,26 @@ def append(db: sqlite3.Connection, entry: Entry) -> None:
     db.execute("DELETE FROM audit WHERE id <= ? - ?", (row, MAX_ENTRIES))
 
 
-def record(db: sqlite3.Connection, order: Order) -> None:
-    prefix = str(order.prefix)
-    append(db, (order.time, order.action, prefix, order.seconds, order.by, order.reason))
-    if order.action == "allow":
-        db.execute("REPLACE INTO allows VALUES (?)", [prefix])
-    elif order.action == "disallow":
-        db.execute("DELETE FROM allows WHERE prefix = ?", [prefix])
+def record(db: sqlite3.Connection, given: Sequence[Order], now: int, longest: int) -> None:
+    """Also drops the orders that no longer stand."""
+    before = orders(db)
+    after = standing([*before, *given], now, longest)
+    db.executemany(
+        "DELETE FROM orders WHERE prefix = ? AND stamp = ?", ((str(o.prefix), o.stamp) for o in {*before} - {*after})
+    )
+    db.executemany(
+        "INSERT INTO orders VALUES (?, ?, ?, ?, ?, ?, ?)",
+        ((*o[:2], str(o.prefix), *o[3:]) for o in {*after} - {*before}),
+    )
+    for order in given:
+        append(db, (order.time, order.action, str(order.prefix), order.seconds, order.by, order.reason))
 
 
-def allows(db: sqlite3.Connection) -> list[Prefix]:
-    return [Prefix.parse(text) for (text,) in db.execute("SELECT prefix FROM allows")]
+def orders(db: sqlite3.Connection) -> list[Order]:
+    return [
+        Order(time, action, Prefix.parse(text), *rest)
+        for time, action, text, *rest in db.execute("SELECT * FROM orders")
+    ]
 
 
 def entries(db: sqlite3.Connection, most: int) -> list[Entry]:
@@ -37,9 +47,9 @@ def entries(db: sqlite3.Connection, most: int) -> list[Entry]:
 
 
 def erase_addresses(db: sqlite3.Connection, oldest: int) -> None:
-    """An old entry keeps its prefix and reason only while that prefix is allowed or has a ban."""
+    """An old entry keeps its prefix and reason only while that prefix has an order or a ban."""
     db.execute(
         "UPDATE audit SET prefix = NULL, reason = '' WHERE time <= ? AND prefix != '' "
-        "AND prefix NOT IN (SELECT prefix FROM allows) AND prefix NOT IN (SELECT prefix FROM bans)",
+        "AND prefix NOT IN (SELECT prefix FROM orders) AND prefix NOT IN (SELECT prefix FROM bans)",
         [oldest],
     )

@@ -6,17 +6,15 @@ Failures are stored as chunks of packed columns, which load at the speed of a co
 
 import os
 import sqlite3
-import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import msgspec
-import numpy as np
 
 from sentinel.addresses import Prefix
 from sentinel.core.arrays import group_starts
@@ -27,13 +25,14 @@ from sentinel.core.timeline import Timeline
 from sentinel.errors import SentinelError
 from sentinel.storage import audit, database
 from sentinel.storage.audit import Entry
+from sentinel.storage.chunks import pack, unpack
+from sentinel.storage.spool import Parcel, Spool
 
 T = TypeVar("T")
 
 SCHEMA = database.Schema(
     1,
     """
-    -- `data` is three little-endian columns, keys (8 bytes each), times (4) and counts (4), and then their CRC-32.
     -- A chunk's failures all leave the longest window together; `period` is their time, rounded down.
     CREATE TABLE failures (id INTEGER PRIMARY KEY, period INTEGER NOT NULL, rows INTEGER NOT NULL, data BLOB NOT NULL);
     CREATE INDEX failures_by_period ON failures (period, rows);
@@ -47,7 +46,16 @@ SCHEMA = database.Schema(
         source TEXT PRIMARY KEY, filter TEXT NOT NULL, position BLOB NOT NULL, state BLOB NOT NULL,
         saved INTEGER NOT NULL
     );
-    CREATE TABLE allows (prefix TEXT PRIMARY KEY) WITHOUT ROWID;
+    -- The orders by hand that stand: for each prefix, the last on banning it and the last on allowing it.
+    CREATE TABLE orders (
+        time INTEGER NOT NULL, action TEXT NOT NULL, prefix TEXT NOT NULL, seconds INTEGER NOT NULL,
+        who TEXT NOT NULL, reason TEXT NOT NULL, stamp INTEGER NOT NULL
+    );
+    CREATE TABLE spool (
+        origin TEXT NOT NULL, number INTEGER NOT NULL, period INTEGER NOT NULL, data BLOB NOT NULL,
+        UNIQUE (origin, number)
+    );
+    CREATE INDEX spool_by_period ON spool (period);
     CREATE TABLE audit (
         id INTEGER PRIMARY KEY, time INTEGER NOT NULL, action TEXT NOT NULL, prefix TEXT, seconds INTEGER NOT NULL,
         who TEXT NOT NULL, reason TEXT NOT NULL
@@ -83,6 +91,7 @@ class Changes:
     bans: list[Ban] = field(default_factory=list)
     checkpoints: list[Checkpoint] = field(default_factory=list)
     orders: list[Order] = field(default_factory=list)
+    parcels: list[Parcel] = field(default_factory=list)
     facts: dict[str, object] = field(default_factory=dict)
     whole: bool = False
     """The failures and bans are all that there are, and replace those on disk."""
@@ -101,6 +110,7 @@ class Store:
         self._lock = database.lock(path)
         try:
             self._open(now)
+            self.spool = Spool(self._db)
         except BaseException:
             os.close(self._lock)
             raise
@@ -116,7 +126,7 @@ class Store:
     def failures(self) -> Iterator[Failures]:
         chunks, rows = [], 0
         for (data,) in self._db.execute("SELECT data FROM failures ORDER BY period"):
-            chunks.append(_unpack(data))
+            chunks.append(unpack(data))
             rows += len(chunks[-1])
             if rows >= _LOAD_ROWS:
                 yield Failures.join(chunks)
@@ -133,7 +143,10 @@ class Store:
         return [Checkpoint(*row) for row in self._db.execute(query)]
 
     def allows(self) -> list[Prefix]:
-        return audit.allows(self._db)
+        return [order.prefix for order in self.orders() if order.action == "allow"]
+
+    def orders(self) -> list[Order]:
+        return audit.orders(self._db)
 
     def audit(self, most: int) -> list[Entry]:
         return audit.entries(self._db, most)
@@ -155,12 +168,13 @@ class Store:
                 self._db.executemany("DELETE FROM bans WHERE prefix = ?", ([str(b.prefix)] for b in saved - set(bans)))
                 bans = [ban for ban in bans if ban not in saved]
             for failures in changes.failures if changes.whole else [Failures.join(changes.failures)]:
-                self._insert(failures[failures.times > now - self._longest])
+                self._insert(failures, now)
             self._db.executemany(
                 "REPLACE INTO bans VALUES (?, ?, ?, ?, ?, ?, ?, 1)", ((str(b.prefix), *b[1:]) for b in bans)
             )
-            for order in changes.orders:
-                audit.record(self._db, order)
+            if changes.orders:
+                audit.record(self._db, changes.orders, now, self._longest)
+            self.spool.add(changes.parcels)
             facts = (changes.facts | {"saved": now}).items()
             self._db.executemany("REPLACE INTO facts VALUES (?, ?)", ((k, msgspec.msgpack.encode(v)) for k, v in facts))
             self._db.executemany(
@@ -182,6 +196,8 @@ class Store:
         with self._transaction():
             self._db.execute("DELETE FROM failures WHERE period <= ?", [oldest])
             self._db.execute("DELETE FROM bans WHERE time <= ? AND time + seconds <= ?", [oldest, now])
+            self.spool.expire(oldest)
+            audit.record(self._db, [], now, self._longest)
             audit.erase_addresses(self._db, oldest)
             kept = ", ".join("?" * len(sources))
             self._db.execute(f"DELETE FROM checkpoints WHERE saved <= ? AND source NOT IN ({kept})", [oldest, *sources])
@@ -190,6 +206,17 @@ class Store:
             with self._transaction():
                 self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             self._scrubbed = self._db.total_changes
+
+    def by_period(self, failures: Failures, now: int, step: int) -> Iterator[tuple[int, Failures]]:
+        """Those in the longest window, merged by `step`, in groups that leave it together."""
+        failures = failures[failures.times > now - self._longest].merged(step)
+        periods = failures.times - failures.times % self._period
+        for start, end in pairwise([*group_starts(periods).tolist(), len(failures)]):
+            yield int(periods[start]), failures[start:end]
+
+    def shrink_spool(self, size: int) -> list[tuple[str, int]]:
+        with self._transaction():
+            return self.spool.drop_oldest(self.spool.size() - size)
 
     def _open(self, now: int) -> None:
         try:
@@ -218,29 +245,11 @@ class Store:
         except sqlite3.Error as error:
             raise StorageError(f"cannot write {self.path}: {error}") from None
 
-    def _insert(self, failures: Failures) -> None:
-        failures = failures.merged(self._step)
-        periods = failures.times - failures.times % self._period
-        starts = group_starts(periods).tolist()
-        for start, end in zip(starts, [*starts[1:], len(failures)], strict=False):
-            period, chunk = int(periods[start]), failures[start:end]
+    def _insert(self, failures: Failures, now: int) -> None:
+        for period, chunk in self.by_period(failures, now, self._step):
             small = "FROM failures WHERE period = ? AND rows < ?", (period, _SMALL_CHUNK)
             if self._db.execute(f"SELECT count(*) {small[0]}", small[1]).fetchone()[0] >= _SMALL_CHUNKS:
-                others = [_unpack(data) for (data,) in self._db.execute(f"SELECT data {small[0]}", small[1])]
+                others = [unpack(data) for (data,) in self._db.execute(f"SELECT data {small[0]}", small[1])]
                 self._db.execute(f"DELETE {small[0]}", small[1])
                 chunk = Failures.join([chunk, *others]).merged(self._step)
-            self._db.execute("INSERT INTO failures VALUES (NULL, ?, ?, ?)", (period, len(chunk), _pack(chunk)))
-
-
-def _pack(failures: Failures) -> bytes:
-    columns = (failures.keys.astype("<u8"), failures.times.astype("<u4"), failures.counts.astype("<u4"))
-    data = b"".join(column.tobytes() for column in columns)
-    return data + zlib.crc32(data).to_bytes(4, "little")
-
-
-def _unpack(data: bytes) -> Failures:
-    if zlib.crc32(memoryview(data)[:-4]) != int.from_bytes(data[-4:], "little"):
-        raise ValueError("a chunk of failures does not match its checksum")
-    rows = len(data) // 16
-    keys = np.frombuffer(data, "<u8", rows)
-    return Failures.of(np.frombuffer(data, "<u4", rows, 8 * rows), keys, np.frombuffer(data, "<u4", rows, 12 * rows))
+            self._db.execute("INSERT INTO failures VALUES (NULL, ?, ?, ?)", (period, len(chunk), pack(chunk)))

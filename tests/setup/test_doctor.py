@@ -39,6 +39,7 @@ def test_a_sound_daemon_without_fail2ban(daemon, doctor):
         "jails",
         "action",
         "ignoreip",
+        "fleet",
     ]
     assert found["fail2ban"].startswith("fail")
 

@@ -6,7 +6,8 @@ import pytest
 from sentinel.addresses import Prefix
 from sentinel.core.bans import Ban
 from sentinel.core.failures import Failures
-from sentinel.storage import Changes, Checkpoint, StorageError, Store
+from sentinel.limits.claims import Claim
+from sentinel.storage import Changes, Checkpoint, Counters, StorageError, Store
 from tests.support import START, failures, key
 
 LENGTHS, WEEK = [3600, 86_400, 604_800], 604_800
@@ -64,3 +65,16 @@ def test_expired_addresses_are_gone_from_the_disk(store, tmp_path):
     store.expire(START + WEEK + 100, [POINT.source])
     assert on_disk() == (False, False)
     assert store.checkpoints() == [POINT]
+
+
+def test_past_the_cap_rates_give_way_and_spent_tokens_never(tmp_path, monkeypatch):
+    monkeypatch.setattr("sentinel.storage.counters.MAX_ROWS", 80)
+    counters, token = Counters(tmp_path / "limits.db", 0), Claim(b"t0", 1, 1000)
+    counters.take([token], 0)
+    for number in range(500):
+        counters.take([Claim(b"r%d" % number, 1, 2000 + number)], 0)
+    used = [standing.used for standing in counters.look([token, *(Claim(b"r%d" % n, 1, 3000) for n in range(500))], 0)]
+    assert (used[0], used[-1], sum(used) <= 80) == (1, 1, True)
+    with pytest.raises(StorageError, match="spent tokens"):
+        for number in range(100):
+            counters.take([Claim(b"t%d" % number, 1, 1000)], 0)

@@ -1,0 +1,65 @@
+"""The connection to Redis, and whether it works."""
+
+from pathlib import Path
+from typing import Any
+
+from redis.asyncio import BlockingConnectionPool, Redis
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+from redis.exceptions import RedisError
+
+from sentinel.config.fleet import Fleet
+from sentinel.errors import ConfigError
+
+FORMAT = 1
+"""Part of every key's name, so that nodes of different formats never read each other's data."""
+
+TROUBLE = (RedisError, OSError, TimeoutError)
+
+BLOCK = 2
+"""Seconds that one read of the stream waits."""
+
+_CONNECTIONS = 16
+
+
+class Link:
+    def __init__(self, settings: Fleet) -> None:
+        self.settings = settings
+        self.problem: str | None = "not connected yet"
+        self.redis = self._client(settings.timeout)
+        self.waiting = self._client(settings.timeout + BLOCK)
+        """For the read that blocks."""
+
+    def key(self, name: str) -> bytes:
+        return f"{self.settings.namespace}:{FORMAT}:{name}".encode()
+
+    def failed(self, error: Exception) -> None:
+        self.problem = " ".join(str(error).split())[:200] or type(error).__name__
+
+    async def close(self) -> None:
+        for client in (self.redis, self.waiting):
+            await client.aclose(close_connection_pool=True)
+
+    def _client(self, timeout: float) -> Any:
+        settings = self.settings
+        options: dict[str, Any] = {"socket_timeout": timeout, "socket_connect_timeout": settings.timeout}
+        if settings.ca_file:
+            options["ssl_ca_certs"] = settings.ca_file
+        try:
+            if settings.password_file:
+                options["password"] = Path(settings.password_file).read_text().strip()
+            # A claim that is sent again could be granted twice, so nothing is retried here.
+            pool = BlockingConnectionPool.from_url(
+                settings.url or "",
+                max_connections=_CONNECTIONS,
+                timeout=5 * timeout,
+                protocol=2,
+                retry=Retry(NoBackoff(), 0),
+                **options,
+            )
+            pool.make_connection()  # type: ignore[no-untyped-call]
+        except OSError as error:
+            raise ConfigError(f"fleet.password_file: cannot be read: {error.strerror}") from None
+        except (ValueError, TypeError, RedisError):
+            raise ConfigError("fleet.url: its database or one of its options is not valid") from None
+        return Redis(connection_pool=pool)

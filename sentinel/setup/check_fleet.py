@@ -1,0 +1,34 @@
+"""The doctor's check of the fleet."""
+
+from collections.abc import Iterator
+
+from sentinel.setup.findings import Finding, Patient, fail, ok, warn
+from sentinel.times import duration
+
+_TOLERANCE = 10
+"""Seconds."""
+
+
+def fleet(patient: Patient) -> Iterator[Finding]:
+    if not (status := patient.status["fleet"]):
+        if patient.config.fleet.url:
+            yield fail("the daemon started without [fleet]", "restart it")
+        return
+    if not status["connected"]:
+        cause = next((notice for notice in patient.status["notices"] if notice.startswith("Redis")), "Redis is away")
+        yield fail(cause, "check that Redis runs, and fleet.url, password_file and ca_file")
+    for node in status["nodes"]:
+        name = node["name"]
+        if node["silent"] > _TOLERANCE:
+            yield warn(
+                f"{name} has been silent for {duration(node['silent'])}",
+                "run doctor there; a node that is gone is unlisted after a day",
+            )
+        elif node["lag"] > _TOLERANCE:
+            yield warn(
+                f"{name} is {duration(node['lag'])} behind", "wait if it is catching up; else see whether it lacks CPU"
+            )
+        elif abs(node["skew"]) > _TOLERANCE:
+            yield fail(f"the clock of {name} is {duration(abs(node['skew']))} off Redis's", "run NTP on both")
+        else:
+            yield ok(f"{name} is in step, {node['lag']} s behind")

@@ -1,0 +1,50 @@
+"""This node's own failures, as the parcels that it gives the fleet. They are kept after sending, to send them again."""
+
+import sqlite3
+from collections.abc import Iterable
+from typing import NamedTuple
+
+OVERHEAD = 64
+"""Bytes that a parcel takes beside its data."""
+
+
+class Parcel(NamedTuple):
+    origin: str
+    number: int
+    period: int
+    """The time of its failures, rounded down. It leaves the spool when they leave the longest window."""
+    data: bytes
+
+
+class Spool:
+    """Its changes are part of the store's transactions."""
+
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+
+    def add(self, parcels: Iterable[Parcel]) -> None:
+        self._db.executemany("INSERT INTO spool VALUES (?, ?, ?, ?)", parcels)
+
+    def after(self, origin: str, number: int, most: int) -> list[Parcel]:
+        query = "SELECT * FROM spool WHERE origin = ? AND number > ? ORDER BY number LIMIT ?"
+        return [Parcel(*row) for row in self._db.execute(query, (origin, number, most))]
+
+    def ends(self) -> dict[str, int]:
+        return dict(self._db.execute("SELECT origin, max(number) FROM spool GROUP BY origin"))
+
+    def size(self) -> int:
+        return int(self._db.execute("SELECT total(length(data) + ?) FROM spool", [OVERHEAD]).fetchone()[0])
+
+    def expire(self, oldest: int) -> None:
+        self._db.execute("DELETE FROM spool WHERE period <= ?", [oldest])
+
+    def drop_oldest(self, excess: int) -> list[tuple[str, int]]:
+        """At least so many bytes. Returns the origin and number of each parcel."""
+        dropped = []
+        for origin, number, size in self._db.execute("SELECT origin, number, length(data) FROM spool ORDER BY rowid"):
+            if excess <= 0:
+                break
+            excess -= size + OVERHEAD
+            dropped.append((origin, number))
+        self._db.executemany("DELETE FROM spool WHERE origin = ? AND number = ?", dropped)
+        return dropped
