@@ -5,13 +5,11 @@ from pathlib import Path
 
 import click
 
-from benchmarks import browser, hostile, latency, throughput
+from benchmarks import browser, challenges, fleet, hostile, judgement, latency, local, queries, scale, throughput
 
 SUITES = {
-    "throughput": throughput.measure,
-    "latency": latency.measure,
-    "hostile": hostile.measure,
-    "browser": browser.measure,
+    suite.__name__.removeprefix("benchmarks."): suite.measure
+    for suite in (throughput, scale, queries, latency, judgement, hostile, challenges, browser, local, fleet)
 }
 
 

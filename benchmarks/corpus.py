@@ -1,15 +1,21 @@
-"""An sshd log of any length: a real one repeated with fresh addresses, process ids and times."""
+"""Logs of any length. That of sshd is a real one repeated with fresh addresses, process ids and times."""
 
 import random
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from functools import cache
 from itertools import count, islice
 from pathlib import Path
+from socket import inet_ntoa
+
+import numpy as np
 
 from benchmarks.tools import DATA
+from sentinel.addresses import IPV4_KEYS
+from sentinel.core.cdn import CDNS
+from sentinel.times import rfc3339
 
 SEED = DATA / "openssh.log"
 ORIGIN = "a real server's log, repeated" if SEED.exists() else "generated lines"
@@ -18,16 +24,34 @@ _LINE = re.compile(r"(.{15}) \S+ sshd\[(\d+)\]: (.*)")
 _IPV4 = re.compile(r"(\d+\.\d+\.\d+)(\.\d+)")
 
 
-def write_sshd_log(path: Path, lines: int) -> None:
-    """The log ends now."""
+def write_sshd_log(path: Path, lines: int, seconds: int | None = None) -> None:
+    """The log ends about now. It has the real one's pace, or is squeezed into `seconds`."""
     seed = _real() if SEED.exists() else _generated()
     span = seed[-1][0] + 1
-    start = time.time() - span * (lines // len(seed)) - seed[lines % len(seed)][0]
+    length = span * (lines // len(seed)) + seed[lines % len(seed)][0]
+    pace = (seconds or length) / length
     with path.open("w") as file:
-        file.writelines(islice(_repeat(seed, int(start), span), lines))
+        file.writelines(islice(_repeat(seed, time.time() - length * pace, span, pace), lines))
 
 
-def _repeat(seed: list[tuple[int, int, str]], start: int, span: int) -> Iterator[str]:
+def random_addresses(count: int) -> list[str]:
+    """Distinct, in IPv4, and clear of loopback and of the CDNs that are spared."""
+    numbers = np.random.default_rng(count).choice(90 << 24, count * 21 // 20, replace=False) + (11 << 24)
+    keys = numbers.astype(np.uint64) + np.uint64(IPV4_KEYS)
+    numbers = numbers[~np.any([ranges.covers_keys(keys) for ranges in CDNS.values()], axis=0)][:count]
+    return [inet_ntoa(number.to_bytes(4)) for number in numbers.tolist()]
+
+
+def append_app_log(path: Path, addresses: Sequence[str], start: float, end: float) -> None:
+    """A failure for each, evenly spread."""
+    stamp, step = cache(rfc3339), (end - start) / len(addresses)
+    with path.open("a") as file:
+        file.writelines(
+            f"{stamp(int(start + n * step))} failure ip={ip} kind=login\n" for n, ip in enumerate(addresses)
+        )
+
+
+def _repeat(seed: list[tuple[int, int, str]], start: float, span: int, pace: float) -> Iterator[str]:
     generator = random.Random(1)
 
     # Addresses that shared a /24 still do.
@@ -38,7 +62,7 @@ def _repeat(seed: list[tuple[int, int, str]], start: int, span: int) -> Iterator
     for turn in count():
         network.cache_clear()
         for offset, pid, message in seed:
-            stamp = time.strftime("%b %e %H:%M:%S", time.localtime(start + turn * span + offset))
+            stamp = time.strftime("%b %e %H:%M:%S", time.localtime(start + (turn * span + offset) * pace))
             text = _IPV4.sub(lambda address: network(address[1]) + address[2], message)
             yield f"{stamp} host sshd[{(pid + turn * 100_003) % 4_194_304}]: {text}\n"
 
