@@ -29,7 +29,8 @@ def measure(directory: Path) -> Iterator[Row]:
             before = cpu_of(running.pid)
             assert sum(running.verify(_IP, "post", solution).ok for solution in solutions) == EACH
             server += cpu_of(running.pid) - before
-        figure = f"{1000 * server / ROUNDS / EACH:.2f} ms against {1000 * solver / ROUNDS / EACH:.0f} ms: 1/{solver / server:.0f}"
+        each = 1000 / (ROUNDS * EACH)
+        figure = f"{server * each:.2f} ms against {solver * each:.0f} ms: 1/{solver / server:.0f}"
         yield Row("issue and verify, against a level-0 solve in Python", figure, "1/50", solver / server > 50)
 
         def footprint() -> tuple[float, int]:

@@ -40,7 +40,8 @@ def measure(directory: Path) -> Iterator[Row]:
             commands, traffic, stored, cpu = (
                 (after - was) / units for was, after in zip(before, counters(), strict=True)
             )
-            return f"{commands:.3g} commands, {traffic:,.0f} bytes of traffic, {stored:,.0f} stored, {1e6 * cpu:,.3g} µs of CPU"
+            sizes = f"{traffic:,.0f} bytes of traffic, {stored:,.0f} stored"
+            return f"{commands:.3g} commands, {sizes}, {1e6 * cpu:,.1f} µs of CPU"
 
         def fail(count: int, at_once: int, pause: float) -> None:
             expected, addresses = nodes[1].status()["received"] + count, corpus.random_addresses(count)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from benchmarks.local_fuse import BITS, Fuse
-from benchmarks.tools import Row, daemon
+from benchmarks.tools import Row, cpu_of, daemon
 from sentinel.client import Entry, LocalTable
 from sentinel.client._local_index import Index
 from sentinel.times import rfc3339
@@ -71,8 +71,7 @@ def _copy(directory: Path, log: Path, banned: Sequence[str]) -> LocalTable:
 def _cpu_of_both_ends(stream: socket.socket) -> Callable[[], float]:
     """On a busy machine, wall time would charge the socket for every wait for a core."""
     pid = struct.unpack("3i", stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
-    clock = ~pid << 3 | 2  # As clock_getcpuclockid makes it, which Python does not offer.
-    return lambda: time.process_time() + time.clock_gettime(clock)
+    return lambda: time.process_time() + cpu_of(pid)
 
 
 def _query(stream: socket.socket, ip: str) -> bool:

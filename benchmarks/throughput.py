@@ -1,6 +1,7 @@
 """Lines per CPU second, beside fail2ban-regex and SSHGuard's parser on the same file."""
 
 import json
+import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
@@ -38,7 +39,7 @@ def measure(directory: Path) -> Iterator[Row]:
         )
         peer += cost([*fail2ban, part, "sshd"]).cpu
         ours = replay(log, "sshd"), replay(log, "fail2ban:sshd"), replay(week, "sshd"), catch_up(turn)
-        rounds.append((cost([sshguard], stdin=log).cpu, *ours))
+        rounds.append((cost([sshguard], log, subprocess.DEVNULL).cpu, *ours))
     parser, built_in, borrowed, squeezed, live = map(median, zip(*rounds, strict=True))
 
     def rate(seconds: float) -> str:

@@ -37,10 +37,9 @@ def need(program: str, package: str) -> str:
     return path or sys.exit(f"{program} is a peer here: install Debian's {package}")
 
 
-def cost(command: Sequence[str | Path], stdin: Path = Path(os.devnull)) -> Cost:
-    with stdin.open("rb") as given, subprocess.Popen(command, stdin=given, stdout=subprocess.PIPE) as process:
-        assert process.stdout
-        output = process.stdout.read()
+def cost(command: Sequence[str | Path], stdin: Path = Path(os.devnull), stdout: int = subprocess.PIPE) -> Cost:
+    with stdin.open("rb") as given, subprocess.Popen(command, stdin=given, stdout=stdout) as process:
+        output = process.stdout.read() if process.stdout else b""
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"{command[0]} failed")
@@ -57,7 +56,7 @@ def until(condition: Callable[[], object], pause: float = 0.005) -> None:
 
 def cpu_of(pid: int) -> float:
     """Seconds so far, of all its threads."""
-    return time.clock_gettime(~pid << 3 | 2)
+    return time.clock_gettime(~pid << 3 | 2)  # As clock_getcpuclockid makes it, which Python does not offer.
 
 
 class Daemon(Client):

@@ -121,4 +121,5 @@ class Prefix(NamedTuple):
         return Prefix(self.start, bits), Prefix(self.start | 1 << (128 - bits), bits)
 
     def __str__(self) -> str:
-        return f"{format_address(self.address)}/{self.length}"
+        address = self.start.to_bytes(16)
+        return f"{format_address(address)}/{self.bits - 32 * address.startswith(_IPV4_HEAD)}"

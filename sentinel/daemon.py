@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, closing
+from functools import partial
 
 import uvloop
 
@@ -85,7 +86,8 @@ async def _listen(
         (server.api_app(desk, feed), places.api_socket, 0o660),
     ]:
         listener = inherited.get(path.name) or stack.enter_context(server.unix_listener(path, mode))
-        await stack.enter_async_context(server.serve(app, listener))
+        shortcut = partial(server.answer_at_once, desk.context.worker) if path == places.api_socket else None
+        await stack.enter_async_context(server.serve(app, listener, shortcut))
 
 
 async def _feed_watchdog(worker: Worker) -> None:

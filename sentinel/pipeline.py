@@ -1,5 +1,6 @@
 """From a block of lines to a batch of failures: the stage that the daemon and `replay` share before the engine."""
 
+from array import array
 from collections.abc import Sequence
 from itertools import compress
 
@@ -70,7 +71,7 @@ class Reader:
         matches = self._unwrapper.scan(block.data, now, gaps=bool(block.skipped))
         if self._weight > 1 or max(matches.counts, default=0) > _MAX_COUNT:
             matches.counts = [min(count * self._weight, _MAX_COUNT) for count in matches.counts]
-        self.intake.lines += block.data.count(b"\n")
+        self.intake.lines += block.lines
         # A CR ends no line, or a user name could forge one.
         self.intake.bare_returns = self.intake.lines == 1 and (b"\r" in block.data or bool(block.skipped))
         self.intake.failures += sum(matches.counts)
@@ -105,5 +106,7 @@ def to_failures(
     times: Sequence[int], addresses: Sequence[Address], counts: Sequence[int], allow: AllowList
 ) -> Failures:
     """A batch without the allowed addresses. The test is on the whole address, before IPv6 loses its suffix."""
-    keys = np.frombuffer(b"".join(addresses), ">u8")[::2]
-    return Failures.of(times, keys, counts)[~allow.mask(addresses)]
+    packed = b"".join(addresses)
+    return Failures.of(array("I", times), np.frombuffer(packed, ">u8")[::2], array("I", counts))[
+        ~allow.mask_packed(packed)
+    ]

@@ -1,14 +1,23 @@
 """How instants and durations are written. Inside Sentinel both are whole seconds, and instants are UTC."""
 
-from datetime import datetime, timedelta
+from datetime import date, timedelta
+from functools import lru_cache
 
-_EPOCH = datetime(1970, 1, 1)
+_MINUTES = [f"T{hour:02}:{minute:02}" for hour in range(24) for minute in range(60)]
+_SECONDS = [f":{second:02}Z" for second in range(60)]
 
 UNITS = {"w": 604_800, "d": 86_400, "h": 3_600, "m": 60, "s": 1}
 
 
 def rfc3339(instant: float) -> str:
-    return (_EPOCH + timedelta(0, int(instant))).isoformat() + "Z"
+    minute, second = divmod(int(instant), 60)
+    day, minute = divmod(minute, 1440)
+    return _date(day) + _MINUTES[minute] + _SECONDS[second]
+
+
+@lru_cache(maxsize=64)
+def _date(day: int) -> str:
+    return (date(1970, 1, 1) + timedelta(day)).isoformat()
 
 
 def duration(seconds: float) -> str:

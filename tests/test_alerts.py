@@ -11,8 +11,8 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 from aiosmtpd.controller import Controller
 
-from sentinel.alerts import Alerts, Outbox
-from sentinel.alerts.settings import Mail, Socks
+from sentinel.alerts.outbox import Outbox
+from sentinel.alerts.settings import Alerts, Mail, Socks
 from tests.support import free_port, listens, require, wait_for
 
 

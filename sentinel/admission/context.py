@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from sentinel.alerts import Outbox
+from sentinel.alerts.outbox import Outbox
 from sentinel.challenges import Keyring
 from sentinel.config import Config
 from sentinel.core.table import Table

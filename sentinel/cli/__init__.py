@@ -1,18 +1,33 @@
 """The `sentinel` command. Commands import the heavy parts when they run, so that asking the daemon is quick."""
 
+import gc
 import os
+from importlib import import_module
 from pathlib import Path
 
 import click
 
 from sentinel import __version__
-from sentinel.cli import files, inspect, limits, operate, orders, setup
 from sentinel.cli.context import Context
-from sentinel.cli.output import printable
 from sentinel.errors import ConfigError, SentinelError
+from sentinel.text import printable
+
+_MODULES = ("files", "operate", "inspect", "orders", "limits", "setup")
 
 
 class _Group(click.Group):
+    """Loads its modules of commands only until it has the one that is wanted."""
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        for module in _MODULES:
+            if cmd_name not in self.commands:
+                self.commands.update((each.name, each) for each in import_module(f"{__name__}.{module}").COMMANDS)
+        return self.commands.get(cmd_name)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        self.get_command(ctx, "")
+        return sorted(self.commands)
+
     def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
@@ -41,15 +56,6 @@ def main(ctx: click.Context, config: Path | None, directory: Path | None) -> Non
     """Judge networks by their failures: ban through fail2ban, and raise proof-of-work difficulty."""
     # Sentinel multiplies no matrices, and numpy would start a thread for each core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Reading a log makes millions of small objects and hardly a cycle.
+    gc.set_threshold(50_000)
     ctx.obj = Context(config, directory)
-
-
-for command in (
-    *operate.COMMANDS,
-    *files.COMMANDS,
-    *inspect.COMMANDS,
-    *orders.COMMANDS,
-    *limits.COMMANDS,
-    *setup.COMMANDS,
-):
-    main.add_command(command)

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 import click
 import msgspec
 
-from sentinel.client import Refused, Unavailable
-from sentinel.client._transport import Request, send
 from sentinel.errors import ConfigError, SentinelError
 from sentinel.places import Places
 
 if TYPE_CHECKING:
+    from sentinel.client._transport import Request
     from sentinel.config import Config
 
 _TIMEOUT = 60
@@ -35,7 +34,10 @@ class Context:
             present = True  # Loading it names the cause.
         return load_config(self.places.config) if present else Config()
 
-    def ask(self, request: Request) -> Any:
+    def ask(self, request: "Request") -> Any:
+        from sentinel.client import Refused, Unavailable
+        from sentinel.client._transport import send
+
         try:
             return msgspec.json.decode(send(str(self.places.admin_socket), request, _TIMEOUT))
         except Refused as refusal:

@@ -13,7 +13,8 @@ import msgspec
 
 from sentinel.addresses import Address, format_address
 from sentinel.cli.context import Context, json_option
-from sentinel.cli.output import console, facts, grid, plural, printable, show, show_json, warn
+from sentinel.cli.output import console, facts, grid, plural, show, show_json, warn
+from sentinel.text import printable
 from sentinel.times import rfc3339
 
 if TYPE_CHECKING:

@@ -11,10 +11,11 @@ from rich.live import Live
 from rich.text import Text
 
 from sentinel.cli.context import Context, json_option
-from sentinel.cli.output import console, facts, grid, plural, printable, show, show_json, standing, until
+from sentinel.cli.output import console, facts, grid, plural, show, show_json, standing, until
 from sentinel.cli.plot import bar_chart
 from sentinel.client._transport import get
 from sentinel.errors import SentinelError
+from sentinel.text import printable
 from sentinel.times import duration
 
 

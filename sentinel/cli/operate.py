@@ -9,9 +9,10 @@ from msgspec.structs import replace
 
 from sentinel.cli.context import Context
 from sentinel.cli.files import make_source, source_options
-from sentinel.cli.output import printable, show
+from sentinel.cli.output import show
 from sentinel.errors import SentinelError
 from sentinel.places import Places
+from sentinel.text import printable
 
 if TYPE_CHECKING:
     from sentinel.config import Config

@@ -13,6 +13,7 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from sentinel.text import printable
 from sentinel.times import UNITS, duration
 
 
@@ -24,10 +25,6 @@ class Duration(click.ParamType[int]):
         parts = re.findall(r"(\d+)(\D?)", text) if re.fullmatch(r"(\d{1,9}[wdhms])+|\d{1,9}", text) else []
         seconds = sum(int(number) * UNITS.get(unit, 1) for number, unit in parts)
         return seconds or self.fail(f"{value!r} is not a duration, such as 90s, 30m, 2h or 7d", param, ctx)
-
-
-def printable(text: str) -> str:
-    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def console(*, stderr: bool = False) -> Console:

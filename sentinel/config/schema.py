@@ -6,7 +6,7 @@ from typing import Annotated
 from msgspec import Meta, field
 
 from sentinel.addresses import Prefix
-from sentinel.alerts import Alerts
+from sentinel.alerts.settings import Alerts
 from sentinel.challenges import DEFAULT_ACTIONS, ENGLISH, Action, Challenges, Questions
 from sentinel.config.fleet import Fleet
 from sentinel.core.allow import AllowList

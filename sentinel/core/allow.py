@@ -22,6 +22,7 @@ class AllowList:
         edges = [edge for prefix in self.prefixes for edge in (prefix.start, prefix.last + 1)]
         self._edges = [edge.to_bytes(16) for edge in edges if edge < 1 << 128]
         self._edge_array = np.array(self._edges, dtype="S16")
+        self._key_edges = np.array([[p.key for p in self.prefixes], [p.last >> 64 for p in self.prefixes]], np.uint64)
         whole = [prefix for prefix in self.prefixes if prefix.bits <= 64]
         self._first_keys = np.array([prefix.key for prefix in whole], np.uint64)
         self._last_keys = np.array([prefix.last >> 64 for prefix in whole], np.uint64)
@@ -31,8 +32,14 @@ class AllowList:
 
     def mask(self, addresses: Sequence[Address]) -> Mask:
         """Which of these addresses are allowed."""
-        packed = np.frombuffer(b"".join(addresses), dtype="S16")
-        return (np.searchsorted(self._edge_array, packed, "right") & 1).astype(np.bool_)
+        return self.mask_packed(b"".join(addresses))
+
+    def mask_packed(self, addresses: bytes) -> Mask:
+        keys = np.frombuffer(addresses, ">u8")[::2].astype(np.uint64)
+        # Numbers are searched far faster than strings, and rule out nearly all.
+        near = np.searchsorted(self._key_edges[0], keys, "right") > np.searchsorted(self._key_edges[1], keys)
+        near[near] = np.searchsorted(self._edge_array, np.frombuffer(addresses, "S16")[near], "right") & 1
+        return near
 
     def covers_keys(self, keys: Keys) -> Mask:
         """Which of these keys are allowed whole."""

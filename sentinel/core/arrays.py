@@ -9,6 +9,8 @@ Keys: TypeAlias = NDArray[np.uint64]
 Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 
+_MANY = 512
+
 
 def group_starts(*columns: NDArray[Any]) -> Ints:
     """Where each run of equal rows begins."""
@@ -19,6 +21,13 @@ def group_starts(*columns: NDArray[Any]) -> Ints:
     return np.flatnonzero(first)
 
 
+def sums_by_key(keys: Keys, counts: NDArray[Any]) -> tuple[Keys, Ints]:
+    """The keys in order, once each, with the sum of their counts."""
+    order = stable_order(keys)
+    starts = group_starts(keys := keys[order])
+    return keys[starts], np.add.reduceat(counts[order], starts, dtype=np.int64)
+
+
 def starts_of(keys: Keys, width: int) -> Keys:
     """For each key, the first key of its prefix of that width."""
     return keys & ~np.uint64((1 << width) - 1)
@@ -26,7 +35,7 @@ def starts_of(keys: Keys, width: int) -> Keys:
 
 def distinct(keys: Keys) -> Keys:
     """The keys in order, once each."""
-    keys = np.sort(keys)
+    keys = keys[stable_order(keys)]
     return keys[group_starts(keys)]
 
 
@@ -43,7 +52,7 @@ def indices_within(keys: Keys, firsts: Keys, lasts: Keys) -> Ints:
 
 def bounds(keys: Keys, width: int) -> tuple[Keys, Keys]:
     """The first and last key of every prefix of that width which holds one of `keys`."""
-    firsts = distinct(starts_of(keys, width))
+    firsts = distinct(keys >> np.uint64(width)) << np.uint64(width)
     return firsts, firsts | np.uint64((1 << width) - 1)
 
 
@@ -52,9 +61,20 @@ def among(keys: Keys, chosen: Keys) -> Mask:
     return np.searchsorted(chosen, keys, "right") > np.searchsorted(chosen, keys)
 
 
+def stable_order(values: NDArray[Any]) -> Ints:
+    """A stable argsort, 16 bits at a time: numpy sorts those by radix, several times as fast as wider ones."""
+    if len(values) < _MANY or (span := int(values.max()) - int(low := values.min())) >> 48:
+        return np.argsort(values, kind="stable")
+    values = values - low
+    order = np.argsort(values.astype(np.uint16), kind="stable")
+    for shift in range(16, span.bit_length(), 16):
+        order = order[np.argsort((values >> shift).astype(np.uint16)[order], kind="stable")]
+    return order
+
+
 def running_sums(groups: Keys, changes: Ints) -> Ints:
     """For each change, the sum of its group's changes up to and including it."""
-    order = np.argsort(groups, kind="stable")
+    order = stable_order(groups)
     sums = np.cumsum(changes[order])
     starts = group_starts(groups[order])
     before = sums[starts] - changes[order[starts]]

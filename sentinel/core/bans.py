@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from sentinel.addresses import Prefix
-from sentinel.core.arrays import Ints, Mask, group_starts, starts_of
+from sentinel.core.arrays import Ints, Mask, group_starts, stable_order, starts_of
 from sentinel.core.failures import Failures
 from sentinel.core.offences import Offences
 from sentinel.core.rules import FAMILIES, Rules
@@ -46,7 +46,8 @@ class Ban(NamedTuple):
 
     @property
     def slot(self) -> Slot:
-        return self.prefix.key, self.prefix.width
+        start, bits = self.prefix
+        return start >> 64, 64 - bits
 
 
 _Made: TypeAlias = dict[Slot, list[tuple[int, Ban]]]
@@ -72,8 +73,7 @@ class BanBook:
         return ban.time + max(ban.seconds, self._rules.lengths[-1])
 
     def record(self, bans: Iterable[Ban]) -> None:
-        for ban in bans:
-            slot = ban.slot
+        for slot, ban in {ban.slot: ban for ban in bans}.items():
             self.live[slot] = self._last[slot] = ban
             self.changes += 1
             heapq.heappush(self._alarms, (ban.end, slot))
@@ -120,7 +120,8 @@ class BanBook:
         widths = offences.widths.astype(np.uint64)
         starts = batch.keys[offences.rows] >> widths << widths
         # Prefix by prefix, the wider first, so that the offences during a ban are passed over in one search.
-        order = np.lexsort((starts, -offences.widths))
+        order = stable_order(starts)
+        order = order[stable_order(-offences.widths[order])]
         groups = group_starts(starts[order], widths[order])
         slots = zip(starts[order[groups]].tolist(), widths[order[groups]].tolist(), strict=True)
         seen = clock[offences.rows[order]].data

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sentinel.core.arrays import Ints, Keys, Mask, group_starts
+from sentinel.core.arrays import Ints, Keys, Mask, group_starts, stable_order
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +48,8 @@ class Failures:
         if not self:
             return self
         times = self.times - self.times % step
-        order = np.lexsort((self.keys, times))
+        order = stable_order(self.keys)
+        order = order[stable_order(times[order])]
         times, keys = times[order], self.keys[order]
         starts = group_starts(times, keys)
         return Failures(times[starts], keys[starts], np.add.reduceat(self.counts[order], starts, dtype=np.uint32))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sentinel.addresses import IPV4_KEYS, RESERVED_KEYS, Prefix
-from sentinel.core.arrays import Ints, Keys, Mask, distinct
+from sentinel.core.arrays import Ints, Keys, Mask, distinct, sums_by_key
 from sentinel.core.failures import Failures
 from sentinel.core.folds import FIRST_OF_IPV4, inside, is_folded, ranges_of, unfolded
 from sentinel.core.rules import Family, family_of
@@ -116,9 +116,11 @@ class Ledger:
     def _count(self, by_window: Sequence[Failures], sign: int) -> None:
         if not any(by_window):
             return
-        keys = distinct(np.concatenate([failures.keys for failures in by_window]))
-        columns = [np.bincount(np.searchsorted(keys, f.keys), f.counts, len(keys)) for f in by_window]
-        changes = sign * np.stack(columns, axis=1).astype(np.int64)
+        sums = [sums_by_key(failures.keys, failures.counts) for failures in by_window]
+        keys = distinct(np.concatenate([some for some, _ in sums]))
+        changes = np.zeros((len(keys), len(sums)), np.int64)
+        for window, (some, counts) in enumerate(sums):
+            changes[np.searchsorted(keys, some), window] = sign * counts
         before = self.tally.add(keys, changes)
         capped = np.minimum(before + changes, self._caps) - np.minimum(before, self._caps)
         # What was folded has been capped already.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sentinel.core.arrays import Ints, Keys, bounds, running_sums, starts_of
+from sentinel.core.arrays import Ints, Keys, bounds, distinct, group_starts, running_sums, stable_order, starts_of
 from sentinel.core.failures import Failures
 from sentinel.core.ledger import Ledger
 from sentinel.core.rules import FAMILIES, Family, Rules
@@ -20,7 +20,7 @@ from sentinel.core.timeline import Timeline
 
 
 class Offences(NamedTuple):
-    """Columns, in the order of the batch; for one failure, the wider prefix first."""
+    """Columns, in which the offences of one prefix keep the order of the batch."""
 
     rows: Ints
     widths: Ints
@@ -54,8 +54,7 @@ def find_offences(batch: Failures, clock: Ints, left: Sequence[Failures], ledger
             found.append(
                 np.stack([rows[over], np.full_like(over, width), windows, counts[over, windows], limits[windows]])
             )
-    columns = np.concatenate(found, axis=1)
-    return Offences(*columns[:, np.lexsort((-columns[1], columns[0]))])
+    return Offences(*np.concatenate(found, axis=1))
 
 
 def _counts_when_seen(
@@ -64,8 +63,10 @@ def _counts_when_seen(
     """For each width that can be banned, the capped counts just after each failure."""
     widths = rules.bans.widths(family)
     keys, counts, folded = ledger.within(*bounds(batch.keys, widths[-1]), family, widths[-1])
+    if len(widths) > 1 and not folded and not _may_reach_a_network_ban(batch, keys, left[-1], family, rules):
+        widths = [0]
     windows = [
-        _events(batch, clock, keys, counts[:, index], left[index], timeline)
+        _events(batch, clock, keys, counts[:, index], left[index], timeline, family)
         for index, timeline in enumerate(ledger.timelines)
     ]
     for width in widths:
@@ -77,12 +78,22 @@ def _counts_when_seen(
                 events = events.after(starts, sums[:, index])
             after = running_sums(starts_of(events.keys, width), events.changes)
             columns.append(after[events.arrivals])
-            capped = np.minimum(after, caps[index]) - np.minimum(after - events.changes, caps[index])
-            windows[index] = events._replace(changes=capped)
+            if width != widths[-1]:
+                capped = np.minimum(after, caps[index]) - np.minimum(after - events.changes, caps[index])
+                windows[index] = events._replace(changes=capped)
         yield width, np.stack(columns, axis=1)
 
 
-def _events(batch: Failures, clock: Ints, keys: Keys, counts: Ints, left: Failures, timeline: Timeline) -> _Events:
+def _may_reach_a_network_ban(batch: Failures, known: Keys, left: Failures, family: Family, rules: Rules) -> bool:
+    """Most batches cannot, even if every address were at its cap, and are spared half the work."""
+    addresses = distinct(np.concatenate([batch.keys, known, left.keys]))
+    most = np.diff(group_starts(starts_of(addresses, rules.bans.widths(family)[-1])), append=len(addresses)).max()
+    return any(most * window.address_cap >= window.network_ban for window in rules.windows.values())
+
+
+def _events(
+    batch: Failures, clock: Ints, keys: Keys, counts: Ints, left: Failures, timeline: Timeline, family: Family
+) -> _Events:
     """One window's events in order. Row r arrives at moment 2r + 1; what has left by then goes at 2r."""
     rows = np.arange(len(batch))
     gone_by = np.searchsorted(clock, timeline.leaving_times(batch))
@@ -90,7 +101,9 @@ def _events(batch: Failures, clock: Ints, keys: Keys, counts: Ints, left: Failur
     passing = (gone_by > rows) & (gone_by < len(batch))
 
     left_by = np.searchsorted(clock, timeline.leaving_times(left))
-    left, left_by = left[left_by > 0], left_by[left_by > 0]
+    # Keys of one family lie close together, which makes them quick to sort.
+    counting = (left_by > 0) & family.holds(left.keys)
+    left, left_by = left[counting], left_by[counting]
     left_counts = left.counts.astype(np.int64)
 
     parts = [
@@ -101,5 +114,5 @@ def _events(batch: Failures, clock: Ints, keys: Keys, counts: Ints, left: Failur
         (left.keys, -left_counts, 2 * left_by),
     ]
     all_keys, changes, moments = (np.concatenate(column) for column in zip(*parts, strict=True))
-    order = np.argsort(moments, kind="stable")
+    order = stable_order(moments)
     return _Events(all_keys[order], changes[order], np.flatnonzero(order < len(batch)))

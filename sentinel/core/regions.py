@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sentinel.core.arrays import Keys, bounds, distinct, group_starts, indices_within, starts_of
+from sentinel.core.arrays import Keys, bounds, group_starts, indices_within
 from sentinel.core.folds import unfolded
 from sentinel.core.ledger import Counts, Ledger
 from sentinel.core.pressure import RAISED, Raised, judge
@@ -38,7 +38,7 @@ class Regions:
 
     def touch(self, keys: Keys) -> None:
         if len(keys) and not self._everything:
-            self._touched = distinct(np.concatenate([self._touched, starts_of(unfolded(keys), IPV4.region)]))
+            self._touched = bounds(np.concatenate([self._touched, unfolded(keys)]), IPV4.region)[0]
             self._everything = len(self._touched) > _KEYS_AT_ONCE
 
     def touch_all(self) -> None:

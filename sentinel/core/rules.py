@@ -64,7 +64,7 @@ DEFAULT_WINDOWS = {
 
 
 class Policy(Section, frozen=True):
-    alpha: Annotated[float, Meta(gt=0, le=1)] = 0.6
+    alpha: Annotated[float, Meta(gt=0, le=1)] = 0.65
     floor_growth: Annotated[float, Meta(ge=0, le=1)] = 0.5
     floor_growth_ipv6: Annotated[float, Meta(ge=0, le=1)] = 0.25
 

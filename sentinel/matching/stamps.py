@@ -8,9 +8,12 @@
 
 import copy
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from datetime import UTC, datetime, tzinfo
+from itertools import pairwise
 from zoneinfo import ZoneInfo
+
+import numpy as np
 
 from sentinel.errors import ConfigError
 
@@ -23,6 +26,9 @@ CLF = rb"\d\d/[A-Z][a-z][a-z]/\d{4}:\d\d:\d\d:\d\d [-+]\d{4}"
 
 _UNIX = re.compile(rb"(\d{9,10})(?:\.\d++)?|(\d{10})(?:\d{3}){1,3}(?:\.\d++)?")
 
+_CLOCK = re.compile(rb"(?<=[ T:])\d\d:\d\d:\d\d(?![:\d])(?:[.,]\d++)?")
+
+_FEW = 16
 _DAY = 86_400
 _DISORDER = 600
 """Lines may be this far out of order without meaning that the clocks went back."""
@@ -76,17 +82,34 @@ class Stamps:
         except (ValueError, KeyError, OverflowError):
             return None
 
-    def read_all(self, stamps: Iterable[bytes]) -> list[int | None]:
-        """`read` for each, without a call for those that share their hour with the one before."""
+    def read_all(self, stamps: Sequence[bytes]) -> Sequence[int | None]:
+        """`read` for each. Stamps that differ from the one before only in the time of day are done as arrays."""
+        if len(stamps) < _FEW or not (clock := _CLOCK.search(stamps[0])) or len(set(map(len, stamps))) > 1:
+            return list(map(self.read, stamps))
+        grid = np.frombuffer(b"".join(stamps), np.uint8).reshape(len(stamps), -1)
+        at, end = clock.span()
+        digits = grid[:, [column for column in range(at, end) if stamps[0][column] not in b":.,"]] - ord("0")
+        tens = digits[:, :6].astype(np.int64)
+        seconds = tens @ (36_000, 3_600, 600, 60, 10, 1)
+        sound = (digits <= 9).all(axis=1) & (tens[:, 2] < 6) & (tens[:, 4] < 6) & (seconds < _DAY)
+        rest = grid[
+            :,
+            [column for column in range(grid.shape[1]) if not (at <= column < end and stamps[0][column] not in b":.,")],
+        ]
+        starts = np.flatnonzero((rest[1:] != rest[:-1]).any(axis=1) | ~sound[1:] | ~sound[:-1]) + 1
+
         instants: list[int | None] = []
-        hour, start, past_the_hour = self._hour, self._hour_start, _PAST_THE_HOUR.get
-        for stamp in stamps:
-            if stamp[:-6] == hour and (seconds := past_the_hour(stamp[-6:])) is not None:
-                self._last = instant = start + seconds
-                instants.append(instant)
+        for first, after in pairwise([0, *starts.tolist(), len(stamps)]):
+            instants.append(instant := self.read(stamps[first]))
+            if (
+                after - first >= _FEW
+                and instant is not None
+                and self._is_even_day(midnight := instant - seconds.item(first))
+            ):
+                instants += (midnight + seconds[first + 1 : after]).tolist()
+                self._last = midnight + seconds.item(after - 1)
             else:
-                instants.append(self.read(stamp))
-                hour, start = self._hour, self._hour_start
+                instants += map(self.read, stamps[first + 1 : after])
         return instants
 
     def resolve(
@@ -120,6 +143,15 @@ class Stamps:
             return None
         self._last = int(instant)
         return self._last
+
+    def _is_even_day(self, midnight: int) -> bool:
+        """Whether all its stamps can be read alike: no change of the clocks is near, and no doubt about the year."""
+        if not _DAY < midnight < self.now:
+            return False
+        offsets = {
+            datetime.fromtimestamp(midnight + days * _DAY, UTC).astimezone(self._zone).utcoffset() for days in (-1, 2)
+        }
+        return len(offsets) == 1 and not 362 * _DAY < self.now - midnight < 367 * _DAY
 
     def _iso(self, stamp: bytes) -> int | None:
         text = stamp.decode()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sentinel.addresses import IPV4_KEYS, Address, Prefix, key_of
-from sentinel.core.arrays import Keys, distinct, group_starts
+from sentinel.core.arrays import Keys, group_starts, sums_by_key
 from sentinel.core.bans import Ban
 from sentinel.core.engine import Engine
 from sentinel.core.failures import Failures
@@ -17,7 +17,7 @@ from sentinel.core.tally import Tally
 from sentinel.pipeline import Intake
 from sentinel.replay.archive import Archive
 
-_BATCH = 4096
+_BATCH = 16_384
 """Rows judged at once: enough to spread numpy's overhead, few enough to sort within the processor's cache."""
 
 
@@ -78,8 +78,7 @@ def replay(archive: Archive, rules: Rules, *, enforce: bool) -> Outcome:
         outcome.first, outcome.last = min(outcome.first or earliest, earliest), engine.ledger.now
         outcome.partial |= len(outcome.tally) >= rules.capacity.addresses
         if not outcome.partial:
-            keys = distinct(batch.keys)
-            counts = np.bincount(np.searchsorted(keys, batch.keys), batch.counts).astype(np.int64)
+            keys, counts = sums_by_key(batch.keys, batch.counts)
             outcome.tally.add(keys, counts[:, None])
     outcome.table, outcome.folded = engine.table(), engine.folded
     return outcome

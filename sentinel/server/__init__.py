@@ -6,12 +6,14 @@ from sentinel.server.connections import raise_file_limit
 from sentinel.server.feed import TableFeed
 from sentinel.server.gate import gate_app
 from sentinel.server.metrics import metrics_app
+from sentinel.server.shortcut import answer_at_once
 from sentinel.server.sockets import loopback_listener, serve, unix_listener
 
 __all__ = [
     "FleetStatus",
     "TableFeed",
     "admin_app",
+    "answer_at_once",
     "api_app",
     "gate_app",
     "loopback_listener",

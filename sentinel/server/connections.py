@@ -2,11 +2,14 @@
 
 import asyncio
 import resource
+from collections.abc import Callable
 from http import HTTPStatus
-from typing import Any
+from typing import Any, TypeAlias
 
 import msgspec
 from aiohttp import web
+
+Shortcut: TypeAlias = Callable[[bytes], bytes | None]
 
 MAX_CONNECTIONS = 4096
 """For each socket. Past it, the one that has waited longest without a whole request is closed."""
@@ -62,7 +65,8 @@ class Connections:
 
 
 class Connection(web.RequestHandler):
-    def __init__(self, server: web.Server, all: Connections) -> None:
+    def __init__(self, server: web.Server, all: Connections, shortcut: Shortcut | None) -> None:
+        self._shortcut = shortcut
         self.all, self._clock = all, (loop := asyncio.get_running_loop()).time
         self._table: dict[Connection, float] = {}
         super().__init__(
@@ -97,6 +101,17 @@ class Connection(web.RequestHandler):
         self.all.admit(self)
 
     def data_received(self, data: bytes) -> None:
+        # A client that does not read its answers is left to aiohttp, which then stops reading from it.
+        if (
+            self._shortcut
+            and (transport := self.transport)
+            and not transport.get_write_buffer_size()
+            and (answer := self._shortcut(data))
+        ):
+            transport.write(answer)
+            self.move(self.all.idle)
+            return
+        self._shortcut = None
         if self._table is self.all.idle:
             self.move(self.all.asking)
         super().data_received(data)

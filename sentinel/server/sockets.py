@@ -10,7 +10,7 @@ from pathlib import Path
 from aiohttp import web
 
 from sentinel.errors import SentinelError
-from sentinel.server.connections import Connection, Connections
+from sentinel.server.connections import Connection, Connections, Shortcut
 
 _BACKLOG = 4096
 _GRACE = 0.5
@@ -18,14 +18,16 @@ _GRACE = 0.5
 
 
 @asynccontextmanager
-async def serve(app: web.Application, listener: socket.socket) -> AsyncIterator[None]:
+async def serve(app: web.Application, listener: socket.socket, shortcut: Shortcut | None = None) -> AsyncIterator[None]:
     runner = web.AppRunner(app, shutdown_timeout=1, handler_cancellation=True)
     await runner.setup()
     routes = runner.server
     assert routes
     loop, connections = asyncio.get_running_loop(), Connections()
     # As a plain server, since asyncio removes the file of a Unix one on closing, even if it is systemd's.
-    server = await loop.create_server(lambda: Connection(routes, connections), sock=listener, backlog=_BACKLOG)
+    server = await loop.create_server(
+        lambda: Connection(routes, connections, shortcut), sock=listener, backlog=_BACKLOG
+    )
     try:
         yield
     finally:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 MAX_LINE = 16 * 1024
 
 
@@ -10,6 +12,11 @@ class Block(NamedTuple):
 
     data: bytes
     skipped: int  # lines longer than MAX_LINE; each left an empty line, so that line numbers hold
+
+    @property
+    def lines(self) -> int:
+        # Several times as fast as bytes.count.
+        return int(np.count_nonzero(np.frombuffer(self.data, np.uint8) == ord("\n")))
 
 
 class Source(Protocol):

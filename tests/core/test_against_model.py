@@ -1,6 +1,7 @@
 """Seeded property tests: the engine against the naive model."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +15,7 @@ from sentinel.core.allow import AllowList
 from sentinel.core.engine import Engine
 from sentinel.core.failures import Failures
 from sentinel.core.ledger import Ledger
-from sentinel.core.rules import FAMILIES, family_of
+from sentinel.core.rules import FAMILIES, Policy, family_of
 from tests.core import model
 from tests.core.model import SMALL, logs
 
@@ -107,7 +108,7 @@ def test_the_longest_matching_entry_gives_the_answer(rows, allowed):
 
 
 def test_a_change_of_the_fair_share_rejudges_regions_that_it_did_not_touch():
-    engine = Engine(SMALL, AllowList())
+    engine = Engine(replace(SMALL, policy=Policy(alpha=0.6)), AllowList())
     engine.feed(Failures.of([1000] * 5, model.KEYS[:5], [1] * 5), 1000)
     assert engine.table().lookup(parse_address("10.0.0.99")).level
     others = Prefix.parse("32.0.0.0").key + np.arange(200_000, dtype=np.uint64) * np.uint64(9973)

@@ -89,11 +89,13 @@ def node(server):
         )
 
     yield make
+    errors = ""
     for daemon in made:
         daemon.kill()
         daemon.cable.listener.close()
-        assert "Traceback" not in daemon.stderr()
+        errors += daemon.stderr()
         shutil.rmtree(daemon.dir)
+    assert "Traceback" not in errors
 
 
 @pytest.fixture

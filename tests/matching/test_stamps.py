@@ -1,3 +1,4 @@
+import random
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -5,7 +6,7 @@ import pytest
 
 from sentinel.matching.stamps import MONTHS
 from sentinel.times import rfc3339
-from tests.matching.cases import stamps
+from tests.matching.cases import NOW, stamps
 
 BERLIN = ZoneInfo("Europe/Berlin")
 
@@ -85,3 +86,18 @@ def test_an_archive_runs_on_through_the_years():
     months = [f"{month.decode()} 15 00:00:00" for month in MONTHS]
     instants = read(stamps(continuous=True), *months * 3)
     assert instants == sorted(set(instants))
+
+
+@pytest.mark.parametrize(
+    "form", ["%b %e %H:%M:%S", "%Y-%m-%d %H:%M:%S.%f", "%Y-%m-%dT%H:%M:%S%z", "%d/%b/%Y:%H:%M:%S %z"]
+)
+@pytest.mark.parametrize("continuous", [False, True])
+def test_many_stamps_at_once_are_read_as_one_by_one(form, continuous):
+    zone, chance = ZoneInfo("Europe/Berlin"), random.Random(1)
+    instants = (NOW + offset + chance.uniform(-300, 300) for offset in range(-368 * 86_400, 3 * 86_400, 2500))
+    texts = [datetime.fromtimestamp(instant, zone).strftime(form).encode() for instant in instants]
+    for at in chance.sample(range(1, len(texts)), 300):
+        column = chance.randrange(len(texts[at]))
+        texts[at] = texts[at][:column] + chance.choice([b"9", b"6", b" ", b":"]) + texts[at][column + 1 :]
+    one_by_one, at_once = (stamps(zone, continuous=continuous) for _ in range(2))
+    assert at_once.read_all(texts) == list(map(one_by_one.read, texts))
