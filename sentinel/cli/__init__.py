@@ -12,7 +12,7 @@ from sentinel.cli.context import Context
 from sentinel.errors import ConfigError, SentinelError
 from sentinel.text import printable
 
-_MODULES = ("files", "operate", "inspect", "orders", "limits", "setup")
+_MODULES = ("operate", "files", "inspect", "orders", "limits", "setup")
 
 
 class _Group(click.Group):

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import click
 import msgspec
@@ -14,16 +14,14 @@ import msgspec
 from sentinel.addresses import Address, format_address
 from sentinel.cli.context import Context, json_option
 from sentinel.cli.output import console, facts, grid, plural, show, show_json, warn
+from sentinel.cli.sources import make_source, source_options
 from sentinel.text import printable
 from sentinel.times import rfc3339
 
 if TYPE_CHECKING:
-    from sentinel.config import Config, SourceConfig
     from sentinel.matching import Matches
     from sentinel.replay import Archive
     from sentinel.sources import Block
-
-F = TypeVar("F", bound=Callable[..., None])
 
 _LONG = 8 << 20
 """Bytes from which reading takes long enough to show progress."""
@@ -35,31 +33,6 @@ files_argument = click.argument(
     required=True,
     type=click.Path(exists=True, dir_okay=False, allow_dash=True),
 )
-
-
-def source_options(command: F) -> F:
-    """The keys of a source, for the command line."""
-    options = [
-        click.option("--filter", metavar="NAME", help="What counts as a failure.  [default: app]"),
-        click.option(
-            "--timezone", metavar="ZONE", help="The zone of stamps that name none.  [default: this machine's]"
-        ),
-        click.option("--encoding", metavar="NAME", help="The encoding, if it is not UTF-8 or UTF-16."),
-        click.option(
-            "--wrapper",
-            type=click.Choice(["auto", "none", "docker", "cri", "syslog"]),
-            help="What stands around each line.  [default: auto]",
-        ),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
-
-
-def make_source(config: "Config", **keys: Any) -> "SourceConfig":
-    from sentinel.config import SourceConfig, checked_source
-
-    return checked_source(SourceConfig(**{k: v for k, v in keys.items() if v is not None}), config, Path(), "--")
 
 
 @click.command()

@@ -8,8 +8,7 @@ import click
 from msgspec.structs import replace
 
 from sentinel.cli.context import Context
-from sentinel.cli.files import make_source, source_options
-from sentinel.cli.output import show
+from sentinel.cli.sources import make_source, source_options
 from sentinel.errors import SentinelError
 from sentinel.places import Places
 from sentinel.text import printable
@@ -80,7 +79,7 @@ def dropins(context: Context, directory: Path, firewall: Literal["nftables", "ip
         for path, text in files.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(text)
-            show(f"wrote {path}")
+            click.echo(printable(f"wrote {path}"))
     except OSError as error:
         raise SentinelError(f"cannot write {error.filename}: {error.strerror}") from None
 

@@ -113,8 +113,8 @@ class Engine:
 
     def _expire(self, now: int) -> list[Failures]:
         left = self.ledger.advance(now)
-        for failures in left:
-            self._regions.touch(failures.keys)
+        for window, failures in enumerate(left):
+            self._regions.ease(failures.keys, window)
         return left
 
     def _add(self, batch: Failures) -> None:

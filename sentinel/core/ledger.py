@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sentinel.addresses import IPV4_KEYS, RESERVED_KEYS, Prefix
-from sentinel.core.arrays import Ints, Keys, Mask, distinct, sums_by_key
+from sentinel.core.arrays import Ints, Keys, Mask, distinct, group_starts, starts_of, sums_by_key
 from sentinel.core.failures import Failures
 from sentinel.core.folds import FIRST_OF_IPV4, inside, is_folded, ranges_of, unfolded
-from sentinel.core.rules import Family, family_of
+from sentinel.core.rules import IPV4, Family, family_of
 from sentinel.core.tally import Tally
 from sentinel.core.timeline import Timeline
 
@@ -85,9 +85,10 @@ class Ledger:
             counts[np.searchsorted(keys, known)] = known_counts
         return Counts(keys, counts, folded)
 
-    def starts(self) -> Keys:
-        """Every address, and the first of every folded prefix, in no order."""
-        return unfolded(self.tally.keys())
+    def regions(self) -> Keys:
+        """An address of every region that has failures, in no order."""
+        parts = (starts_of(unfolded(keys), IPV4.region) for keys in self.tally.slices())
+        return np.concatenate([np.zeros(0, np.uint64), *(starts[group_starts(starts)] for starts in parts)])
 
     def counts(self, prefix: Prefix) -> Ints:
         """The raw count of a prefix in each window."""

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sentinel.core.arrays import Keys, bounds, group_starts, indices_within
+from sentinel.core.arrays import Keys, among, bounds, group_starts, indices_within, starts_of
 from sentinel.core.folds import unfolded
 from sentinel.core.ledger import Counts, Ledger
 from sentinel.core.pressure import RAISED, Raised, judge
 from sentinel.core.rules import FAMILIES, IPV4, Family, Rules
 
-_KEYS_AT_ONCE = 1 << 16
+_KEYS_AT_ONCE = 1 << 15
 """Regions are read in groups of about this many keys, which bounds the working memory."""
 
 
@@ -41,6 +41,14 @@ class Regions:
             self._touched = bounds(np.concatenate([self._touched, unfolded(keys)]), IPV4.region)[0]
             self._everything = len(self._touched) > _KEYS_AT_ONCE
 
+    def ease(self, keys: Keys, window: int) -> None:
+        """Failures have left a window. That changes only prefixes which were raised for that window."""
+        if len(keys) and len(rows := self._raised[self._raised["window"] == window]):
+            starts, held = unfolded(keys), np.zeros(len(keys), np.bool_)
+            for width in np.flatnonzero(np.bincount(rows["width"])).tolist():
+                held |= among(starts_of(starts, width), rows["start"][rows["width"] == width])
+            self.touch(keys[held])
+
     def touch_all(self) -> None:
         self._everything = True
 
@@ -67,7 +75,7 @@ class Regions:
         """A key of every region that has to be judged again."""
         before, now = self._totals[family], self._ledger.totals(family)
         if self._everything or (before != now and self._limits(family, before) != self._limits(family, now)):
-            return of_family(np.concatenate([self._ledger.starts(), self._raised["start"]]), family)
+            return of_family(np.concatenate([self._ledger.regions(), self._raised["start"]]), family)
         return of_family(self._touched, family)
 
     def _limits(self, family: Family, totals: list[int]) -> list[list[int]]:

@@ -64,7 +64,7 @@ def explain(engine: Engine, target: Prefix) -> Explanation:
 def top(engine: Engine, window: int, widths: Sequence[int], most: int) -> list[Rank]:
     """The prefixes with the most failures in a window. `widths` has one width for each family."""
     ranks: list[Rank] = []
-    everything = engine.ledger.starts()
+    everything = engine.ledger.regions()
     for family, width in zip(FAMILIES, widths, strict=True):
         for keys, counts, folded in read_regions(engine.ledger, of_family(everything, family), family):
             groups = group_starts(keys >> width)

@@ -16,7 +16,7 @@ from sentinel.addresses import IPV4_KEYS, Address, Prefix, key_of
 from sentinel.core.allow import AllowList
 from sentinel.core.bans import Ban, Slot
 from sentinel.core.pressure import Raised
-from sentinel.core.rules import IPV6, Rules
+from sentinel.core.rules import Rules
 
 _ALLOWED, _BANNED, _RAISED = range(3)
 _SLICE = 4096
@@ -58,6 +58,7 @@ class Table:
         # A memoryview yields plain ints, several times faster than an array does.
         self._starts: Sequence[int] = np.ascontiguousarray(raised["start"]).data
         self._widths = raised["width"].tobytes()
+        self._widest = int(raised["width"].max(initial=0))
 
     def lookup(self, address: Address) -> Verdict:
         return self.clean if address in self.allow else self._verdict(key_of(address), 0)
@@ -113,10 +114,10 @@ class Table:
             needed = max((self._starts[row] ^ key).bit_length(), width)
             if needed <= self._widths[row]:
                 return row
-            if needed > IPV6.region:
+            if needed > self._widest:
                 break
             # An earlier prefix that holds the key holds this row too, so it is at least that wide.
-            row = min(row, bisect_right(self._starts, key >> needed << needed)) - 1
+            row = bisect_right(self._starts, key >> needed << needed, 0, row) - 1
         return None
 
     def _raised(self, start: int, difficulty: int, width: int, window: int) -> Verdict:

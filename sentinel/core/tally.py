@@ -5,7 +5,7 @@ when it reaches a sixteenth of its size. A known key is updated in place, so a b
 O(b log n) and a copy of the small run. A key takes 8 bytes, and 4 more for each window.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from sentinel.core.arrays import Ints, Keys, Mask, indices_within
 
 _SMALL = 4096
+_SLICE = 1 << 16
 
 
 @dataclass(slots=True)
@@ -80,9 +81,11 @@ class Tally:
         )
         return base + recent
 
-    def keys(self) -> Keys:
-        """Every key, in no order."""
-        return np.concatenate([run.keys[run.counts[:, -1] > 0] for run in (self._base, self._recent)])
+    def slices(self) -> Iterator[Keys]:
+        """Every key, in sorted pieces that are small enough to work on."""
+        for run in (self._base, self._recent):
+            for first in range(0, len(run.keys), _SLICE):
+                yield run.keys[first : first + _SLICE][run.counts[first : first + _SLICE, -1] > 0]
 
     def weighed(self, weights: Sequence[float]) -> tuple[Keys, NDArray[np.float32]]:
         """Every key, in order, with the largest of its counts after each is multiplied by its window's weight."""

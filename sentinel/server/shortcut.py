@@ -20,6 +20,7 @@ _RESPONSE = b"HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nContent-Lengt
 
 
 def answer_at_once(worker: Worker, data: bytes) -> bytes | None:
+    """None if the data is for aiohttp."""
     if (request := _REQUEST.fullmatch(data)) and (address := parse_address(request[1].decode().replace("%3A", ":"))):
         body = msgspec.json.encode(wire.answer(format_address(address), worker.table.lookup(address)))
         return _RESPONSE % (len(body), body)
