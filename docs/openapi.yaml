@@ -1,0 +1,265 @@
+openapi: 3.1.0
+info:
+  title: Sentinel's api.sock
+  version: "1"
+  description: HTTP/1.1 on the Unix socket /run/sentinel/api.sock. Answers may gain fields. api.md is the manual.
+paths:
+  /v1/difficulty:
+    get:
+      summary: The verdict on an address
+      parameters:
+        - {name: ip, in: query, required: true, schema: {type: string}}
+      responses:
+        "200": {$ref: "#/components/responses/Answer"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/failures:
+    post:
+      summary: Count a failure now, and give the verdict after it
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, required: [ip], properties: {ip: {type: string}}}
+      responses:
+        "200": {$ref: "#/components/responses/Answer"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/table:
+    get:
+      summary: Every prefix that is raised or banned; the longest match applies
+      parameters:
+        - {name: wait, in: query, schema: {type: integer, minimum: 0, maximum: 300}}
+        - {name: If-None-Match, in: header, schema: {type: string}}
+      responses:
+        "200":
+          description: The table. Its version is the ETag
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Table"}
+        "304": {description: It has not changed}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/challenges:
+    post:
+      summary: Issue a challenge
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/Applicant", required: [action]}
+      responses:
+        "200":
+          description: The challenge
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Challenge"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/challenges/verify:
+    post:
+      summary: Check a solution and spend its token
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              required: [action]
+              allOf: [$ref: "#/components/schemas/Applicant", $ref: "#/components/schemas/Solution"]
+      responses:
+        "200":
+          description: It is right
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [ok, usages_left]
+                properties: {ok: {const: true}, usages_left: {type: integer}}
+        "403": {$ref: "#/components/responses/Error"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/signups:
+    post:
+      summary: Record a signup, if its network may have another
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, properties: {ip: {type: [string, "null"]}}}
+      responses:
+        "200": {$ref: "#/components/responses/Taken"}
+        "429": {$ref: "#/components/responses/Limited"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/limits/{name}:
+    post:
+      summary: Take one request from a keyed rate
+      parameters:
+        - {name: name, in: path, required: true, schema: {type: string}}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, required: [key], properties: {key: {type: string, minLength: 1, maxLength: 1024}}}
+      responses:
+        "200": {$ref: "#/components/responses/Taken"}
+        "429": {$ref: "#/components/responses/Limited"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/quotas/{realm}:
+    post:
+      summary: Take one from a realm's quota for the day
+      parameters:
+        - {name: realm, in: path, required: true, schema: {type: string}}
+      responses:
+        "200": {$ref: "#/components/responses/Taken"}
+        "429": {$ref: "#/components/responses/Limited"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/decide:
+    post:
+      summary: All the rules for one request. An unknown field is an error
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              allOf: [$ref: "#/components/schemas/Applicant", $ref: "#/components/schemas/Solution"]
+              properties:
+                limit: {type: [string, "null"]}
+                key: {type: [string, "null"]}
+                signup: {type: [boolean, "null"]}
+                realm: {type: [string, "null"]}
+      responses:
+        "200":
+          description: The verdict, whichever it is
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Decision"}
+        default: {$ref: "#/components/responses/Error"}
+
+components:
+  responses:
+    Answer:
+      description: The verdict
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [ip, level, difficulty, banned, prefix, window]
+            properties:
+              ip: {type: string}
+              level: {type: integer}
+              difficulty: {type: integer, description: The expected number of hashes}
+              banned: {type: boolean}
+              prefix: {type: [string, "null"]}
+              window: {type: [string, "null"], description: "A window's name, or manual, or stress"}
+    Taken:
+      description: It passes
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [ok, remaining, observed]
+            properties:
+              ok: {const: true}
+              remaining: {type: [integer, "null"]}
+              observed: {type: [string, "null"], description: The error that a rule which only observes would have given}
+    Limited:
+      description: It is over the limit
+      headers:
+        Retry-After: {required: true, schema: {type: integer}}
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Error"}
+    Error:
+      description: It is refused
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Error"}
+  schemas:
+    Error:
+      type: object
+      required: [error, message]
+      properties:
+        error: {type: string, description: A stable code}
+        message: {type: string, description: For people}
+        retry_after: {type: integer}
+    Table:
+      type: object
+      required: [version, base, entries]
+      properties:
+        version: {type: integer}
+        base: {type: integer, description: The difficulty at level 0}
+        entries:
+          type: array
+          items:
+            type: object
+            required: [prefix, level, difficulty, banned]
+            properties:
+              prefix: {type: string}
+              level: {type: integer}
+              difficulty: {type: integer}
+              banned: {type: boolean}
+    Applicant:
+      type: object
+      properties:
+        ip: {type: [string, "null"]}
+        action: {type: string, minLength: 1, maxLength: 64}
+        language: {type: string, maxLength: 256, description: As in Accept-Language}
+        verified_email: {type: string, maxLength: 320}
+    Solution:
+      type: object
+      properties:
+        token: {type: [string, "null"]}
+        answers: {type: array, items: {type: string}}
+        equihash:
+          type: [object, "null"]
+          required: [nonce, indices]
+          properties:
+            nonce: {type: string, description: 32 bytes in hex}
+            indices: {type: array, items: {type: integer}}
+        captcha: {type: [string, "null"]}
+    Challenge:
+      type: object
+      required: [token, start_validity, end_validity, usages, wait, expires_in, level, difficulty, banned, cause, equalizer]
+      properties:
+        token: {type: string}
+        start_validity: {type: string, format: date-time}
+        end_validity: {type: string, format: date-time}
+        usages: {type: integer}
+        wait: {type: number, description: Seconds from now until start_validity}
+        expires_in: {type: number, description: Seconds from now until end_validity}
+        level: {type: integer}
+        difficulty: {type: integer}
+        banned: {type: boolean}
+        cause: {enum: [null, address, network, stress]}
+        equalizer:
+          type: object
+          required: [alphabet, mask_length, puzzles]
+          properties:
+            alphabet: {type: string}
+            mask_length: {type: integer}
+            puzzles:
+              type: array
+              items:
+                type: object
+                required: [masked, hash]
+                properties:
+                  masked: {type: string}
+                  hash: {type: string, description: The hex SHA-256 of the answer followed by masked}
+        equihash:
+          type: object
+          required: [n, k, input]
+          properties: {n: {type: integer}, k: {type: integer}, input: {type: string, description: In hex}}
+        captcha:
+          type: object
+          required: [question, language, image]
+          properties:
+            question: {type: string}
+            language: {type: string}
+            image: {type: [string, "null"], description: A PNG as a data URL}
+    Decision:
+      type: object
+      required: [verdict, rule, reason, message, retry_after, observed, challenge]
+      properties:
+        verdict: {enum: [allow, challenge, deny]}
+        rule: {enum: [null, allow, ban, rate, challenge, signup, quota]}
+        reason: {type: [string, "null"], description: The code that the rule's own route would give}
+        message: {type: string}
+        retry_after: {type: [integer, "null"]}
+        observed: {type: array, items: {type: string}}
+        challenge:
+          anyOf: [type: "null", $ref: "#/components/schemas/Challenge"]
