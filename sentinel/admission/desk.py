@@ -96,6 +96,9 @@ class Desk:
 
         decision = decide(facts)
         self.context.outcomes["decide", decision.rule or "", decision.verdict] += 1
+        # A solved challenge has been counted already.
+        if decision == ("allow", None, None) and applicant.action and not self._must_solve(applicant):
+            self.monitor.count(applicant.action)
         challenge = await self.challenger.issue(applicant) if decision.verdict == "challenge" else None
         return Ruling(decision, [each.observed for each in taken if each.observed], challenge)
 
@@ -106,9 +109,11 @@ class Desk:
         ban = max(table.bans_of(applicant.key), key=lambda ban: ban.end)
         return Objection("banned", f"{ban.prefix} is banned", max(ban.end - int(self.context.clock()), 1))
 
+    def _must_solve(self, applicant: Applicant) -> bool:
+        return self.challenger.standing(applicant).level >= self.context.config.action(applicant.action).challenge_from
+
     async def _challenge(self, applicant: Applicant, solution: Solution) -> Objection | None:
-        if self.challenger.standing(applicant).level < self.context.config.action(applicant.action).challenge_from:
-            self.monitor.count(applicant.action)
+        if not self._must_solve(applicant):
             return None
         if solution.token is None:
             return Objection("challenge_required", "solve the challenge and send the request again")

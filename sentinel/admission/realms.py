@@ -13,7 +13,7 @@ _ALERT_AT = 0.9
 _RAN = ""
 """A realm that no config can name. It has a unit for each UTC day on which the daemon ran."""
 
-_DAYS = Quota(days=90)
+_DAYS = Quota()
 _FRESH = 60
 """Seconds for which a prediction is kept. It changes within a day only if a fleet's counters come back."""
 

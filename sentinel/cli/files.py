@@ -13,7 +13,7 @@ import msgspec
 
 from sentinel.addresses import Address, format_address
 from sentinel.cli.context import Context, json_option
-from sentinel.cli.output import console, facts, grid, plural, show, show_json, warn
+from sentinel.cli.plain import show_json, warn
 from sentinel.cli.sources import make_source, source_options
 from sentinel.text import printable
 from sentinel.times import rfc3339
@@ -55,10 +55,9 @@ def match(context: Context, /, files: tuple[str, ...], missed: bool, as_json: bo
         else:
             _print_lines(archive, _missed if missed else _matched, as_json=as_json, named=len(files) > 1)
     if summary:
-        found = f"{worst.total():,}, from {plural(len(worst), 'address')}"
-        show(facts([("Lines", archive.intake.lines), ("Failures", found), *([("Time", span)] if worst else [])]))
-        if worst:
-            show("", grid(["Address", "Failures>"], ([format_address(a), n] for a, n in worst.most_common(10))))
+        from sentinel.cli import output, report
+
+        output.show(*report.of_matches(archive.intake.lines, worst, span))
     warn(archive.intake.notices())
 
 
@@ -109,7 +108,6 @@ def replay(context: Context, /, files: tuple[str, ...], enforce: bool, as_json: 
     Runs the whole pipeline on the log's own clock, with the config's policy. Touches no live state.
     """
     from sentinel import replay as replaying
-    from sentinel.cli import report
     from sentinel.config import allowed_here
     from sentinel.core.allow import AllowList
 
@@ -119,8 +117,13 @@ def replay(context: Context, /, files: tuple[str, ...], enforce: bool, as_json: 
         source = make_source(config, path="-", **keys)
         archive = replaying.Archive(files, config, source, AllowList(allowed), int(time.time()), progress)
         outcome = replaying.replay(archive, config.rules, enforce=enforce)
-    show_json(report.as_json(outcome)) if as_json else show(*report.for_people(outcome, enforce=enforce))
-    warn(notices + report.notices(outcome))
+    if as_json:
+        show_json(outcome.as_json())
+    else:
+        from sentinel.cli import output, report
+
+        output.show(*report.of_replay(outcome, enforce=enforce))
+    warn(notices + outcome.notices())
 
 
 @contextmanager
@@ -131,6 +134,8 @@ def _progress(files: Sequence[str], *, shown: bool = True) -> Iterator[Callable[
         yield None
         return
     from rich import progress
+
+    from sentinel.cli.output import console
 
     columns = (
         progress.TextColumn("Reading"),

@@ -11,7 +11,8 @@ from rich.live import Live
 from rich.text import Text
 
 from sentinel.cli.context import Context, json_option
-from sentinel.cli.output import console, facts, grid, plural, show, show_json, standing, until
+from sentinel.cli.output import console, facts, grid, plural, show, standing, until
+from sentinel.cli.plain import show_json
 from sentinel.cli.plot import bar_chart
 from sentinel.client._transport import get
 from sentinel.errors import SentinelError

@@ -12,7 +12,8 @@ from rich.text import Text
 
 from sentinel import client
 from sentinel.cli.context import Context, json_option
-from sentinel.cli.output import Duration, facts, grid, show, show_json, until
+from sentinel.cli.output import Duration, facts, grid, show, until
+from sentinel.cli.plain import show_json
 from sentinel.cli.plot import bar_chart
 from sentinel.client._transport import get, post
 from sentinel.errors import ConfigError, SentinelError

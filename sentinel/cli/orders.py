@@ -8,7 +8,8 @@ import click
 
 from sentinel.addresses import Prefix
 from sentinel.cli.context import Context, json_option
-from sentinel.cli.output import Duration, grid, plural, show, show_json, until, warn
+from sentinel.cli.output import Duration, grid, plural, show, until
+from sentinel.cli.plain import show_json, warn
 from sentinel.client._transport import get, post
 from sentinel.errors import SentinelError
 from sentinel.times import duration

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 
 import click
-import msgspec
 from rich import box
 from rich.console import Console, RenderableType
 from rich.table import Table
@@ -40,16 +39,6 @@ def show(*parts: RenderableType) -> None:
             screen.print(printable(part) if isinstance(part, str) else part)
         # rich pads every line of a table to its width.
         print(*(line.rstrip() for line in captured.get().splitlines()), sep="\n", flush=True)
-
-
-def warn(notices: Iterable[str]) -> None:
-    for notice in notices:
-        console(stderr=True).print(Text.assemble(("Notice: ", "yellow"), printable(notice)))
-
-
-def show_json(value: object) -> None:
-    sys.stdout.buffer.write(msgspec.json.encode(value) + b"\n")
-    sys.stdout.buffer.flush()
 
 
 def grid(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:

@@ -1,4 +1,4 @@
-"""The report that `replay` ends in."""
+"""The reports that `match` and `replay` end in."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from rich.console import RenderableType
 from rich.text import Text
 
-from sentinel import wire
-from sentinel.addresses import format_address
+from sentinel.addresses import Address, format_address
 from sentinel.cli.output import facts, grid, plural, standing
 from sentinel.replay import Outcome
 from sentinel.times import duration, rfc3339
@@ -15,29 +14,14 @@ from sentinel.times import duration, rfc3339
 _ROWS = 10
 
 
-def as_json(outcome: Outcome) -> wire.Json:
-    return {
-        "lines": outcome.intake.lines,
-        "failures": outcome.intake.failures,
-        "allowed": outcome.intake.allowed,
-        "stopped": outcome.stopped,
-        "addresses": len(outcome.tally),
-        "table": wire.entries(outcome.table),
-        "bans": [wire.ban(ban) for ban in outcome.bans],
-        "locked_out": [format_address(address) for address in outcome.locked_out()],
-    }
+def of_matches(lines: int, worst: Counter[Address], span: str) -> Iterator[RenderableType]:
+    found = f"{worst.total():,}, from {plural(len(worst), 'address')}"
+    yield facts([("Lines", lines), ("Failures", found), *([("Time", span)] if worst else [])])
+    if worst:
+        yield from ("", grid(["Address", "Failures>"], ([format_address(a), n] for a, n in worst.most_common(_ROWS))))
 
 
-def notices(outcome: Outcome) -> list[str]:
-    late = f"{outcome.late:,} failures were far out of order and were judged late; check the log's clock and zone"
-    full = (
-        f"the log has more addresses than capacity.addresses: {outcome.folded:,} were folded into their prefixes, and "
-        "the number of addresses and the worst networks are those up to that point"
-    )
-    return outcome.intake.notices() + [late] * bool(outcome.late) + [full] * outcome.partial
-
-
-def for_people(outcome: Outcome, *, enforce: bool) -> Iterator[RenderableType]:
+def of_replay(outcome: Outcome, *, enforce: bool) -> Iterator[RenderableType]:
     yield facts(_summary(outcome, enforce))
     if networks := [ban for ban in outcome.bans if ban.prefix.width]:
         yield from ("", Text("Networks banned", "bold"))

@@ -11,7 +11,8 @@ from click.shell_completion import BashComplete
 from rich.text import Text
 
 from sentinel.cli.context import Context, json_option
-from sentinel.cli.output import show, show_json, warn
+from sentinel.cli.output import show
+from sentinel.cli.plain import show_json, warn
 from sentinel.errors import SentinelError
 from sentinel.places import Places
 from sentinel.text import printable

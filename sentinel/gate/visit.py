@@ -55,6 +55,11 @@ class Visit(NamedTuple):
         return not _ASSET.search(served_path(self.target)) and (self.wants_html or not self._browser)
 
     @property
+    def may_show_form(self) -> bool:
+        """Also when a script fetches the page, or the browser does so ahead of time."""
+        return self.method == "GET" and not _ASSET.search(served_path(self.target))
+
+    @property
     def way_back(self) -> str:
         """Where to return to. What was posted cannot be sent again, so that is the page it came from."""
         target = (self.writes and self._own_path(self.headers.get("Referer", ""))) or self.target

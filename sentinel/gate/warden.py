@@ -106,7 +106,7 @@ class Warden:
             return None
         if visit.writes:
             return "stale" if token == "stale" else None
-        return "token" if visit.loads_page else None
+        return "token" if visit.may_show_form else None
 
     def _token(self, visit: Visit) -> str:
         context, forms = self._context, self.settings.forms
@@ -155,6 +155,9 @@ def _filled(field: str, body: bytes) -> bool:
     if text.startswith("--"):
         boundary = text.partition("\r\n")[0]
         parts = (part.partition("\r\n\r\n") for part in text.split("\r\n" + boundary)[:-1])
-        return any(value.strip() and re.search(rf'; name="{re.escape(field)}"', head) for head, _, value in parts)
+        return any(
+            value.strip() and re.search(rf'(?i:;\s*name)="?{re.escape(field)}"?(?:[;\r]|$)', head)
+            for head, _, value in parts
+        )
     pairs = (pair.partition("=") for pair in text.split("&"))
     return any(unquote_plus(value).strip() and unquote_plus(name) == field for name, _, value in pairs)

@@ -17,6 +17,7 @@ _DAY = 86_400
 _ENOUGH = 7
 """Days of history that a fit needs. As many idle days in a row make a realm new again."""
 
+_LONGEST = 90
 _YOUNG_GROWTH = 2
 
 Factor = Annotated[float, Meta(ge=0.01, le=1_000)]
@@ -37,7 +38,7 @@ class Quota(Section, frozen=True):
     base: Count = 10
     ceiling: Count = 100_000
     degree: Annotated[int, Meta(ge=0, le=3)] = 1
-    days: Annotated[int, Meta(ge=_ENOUGH, le=90)] = 21
+    days: Annotated[int, Meta(ge=_ENOUGH, le=_LONGEST)] = 21
     reset: Annotated[str, Meta(pattern=r"^([01]\d|2[0-3]):[0-5]\d\Z")] = "00:00"
     observe_only: bool = False
 
@@ -52,8 +53,8 @@ class Quota(Section, frozen=True):
         return day * _DAY + int(self.reset[:2]) * 3600 + int(self.reset[3:]) * 60
 
     def claim(self, realm: str, day: int, limit: int) -> Claim:
-        """A day's counter stays for as long as it is history."""
-        return Claim(QUOTA + b"%d %s" % (day, realm.encode()), limit, (day + self.days + 2) * _DAY * 1000)
+        """A day's counter stays for the longest history, so that a change of `days` hides none."""
+        return Claim(QUOTA + b"%d %s" % (day, realm.encode()), limit, (day + _LONGEST + 2) * _DAY * 1000)
 
     def predict(self, history: Sequence[int | None]) -> float:
         """From the use of each complete day, oldest first. None is a day on which the daemon never ran."""

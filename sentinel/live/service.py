@@ -81,6 +81,11 @@ class Service:
 
     def obey(self, *orders: Order) -> None:
         """Raises StorageError, and changes nothing, if the orders cannot be made to last."""
+        # The allow list first, since it says which of the bans apply.
+        self._carry_out([order for order in orders if order.action in ("allow", "disallow")])
+        self._carry_out([order for order in orders if order.action in ("ban", "unban")])
+
+    def _carry_out(self, orders: list[Order]) -> None:
         if not orders:
             return
         bans = {order: order.ban(self.engine.rules) for order in orders if order.action == "ban"}
@@ -89,7 +94,7 @@ class Service:
             for order, ban in bans.items()
             if ban.end > self.now and not self.engine.allow.covering(ban.prefix)
         }
-        self.keeper.store.save(Changes(bans=list(bans.values()), orders=list(orders)), self.now)
+        self.keeper.store.save(Changes(bans=list(bans.values()), orders=orders), self.now)
         self.exchange.obeyed(orders)
         for order in orders:
             if order in bans:

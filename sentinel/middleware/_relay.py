@@ -35,6 +35,7 @@ _PASSED_BACK = (
     "cache-control", "content-security-policy", "content-type", "location", "retry-after", "set-cookie",
     "x-content-type-options",
 )  # fmt: skip
+_TOO_LONG = Response(414, [("content-type", "text/plain")], b"The path is too long.\n")
 _DOWN = Response(503, [("content-type", "text/plain"), ("retry-after", "5")], b"Please try again shortly.\n")
 
 
@@ -77,6 +78,8 @@ class Relay(Generic[App]):
         target = quote(incoming.path) + (
             "?" + quote(incoming.query, safe="!$%&'()*+,/:;=?@[]") if incoming.query else ""
         )
+        if len(quote(incoming.path)) > _LONGEST_HEADER:
+            return _TOO_LONG  # Cut short, it could hide a guarded path.
         headers = self._headers(incoming, target := target[:_LONGEST_HEADER])
         if incoming.path.startswith(b"/.sentinel/"):
             method = "POST" if incoming.method == "POST" else "GET"

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sentinel.addresses import IPV4_KEYS, Address, Prefix, key_of
+from sentinel import wire
+from sentinel.addresses import IPV4_KEYS, Address, Prefix, format_address, key_of
 from sentinel.core.arrays import Keys, group_starts, sums_by_key
 from sentinel.core.bans import Ban
 from sentinel.core.engine import Engine
@@ -37,6 +38,26 @@ class Outcome:
     partial: bool = False
     """The tally stopped at the cap on addresses."""
     folded: int = 0
+
+    def as_json(self) -> wire.Json:
+        return {
+            "lines": self.intake.lines,
+            "failures": self.intake.failures,
+            "allowed": self.intake.allowed,
+            "stopped": self.stopped,
+            "addresses": len(self.tally),
+            "table": wire.entries(self.table),
+            "bans": [wire.ban(ban) for ban in self.bans],
+            "locked_out": [format_address(address) for address in self.locked_out()],
+        }
+
+    def notices(self) -> list[str]:
+        late = f"{self.late:,} failures were far out of order and were judged late; check the log's clock and zone"
+        full = (
+            f"the log has more addresses than capacity.addresses: {self.folded:,} were folded into their prefixes, and "
+            "the number of addresses and the worst networks are those up to that point"
+        )
+        return self.intake.notices() + [late] * bool(self.late) + [full] * self.partial
 
     def locked_out(self) -> list[Address]:
         """Addresses that logged in at some time and were banned at some time."""

@@ -66,7 +66,7 @@ class Connections:
 
 class Connection(web.RequestHandler):
     def __init__(self, server: web.Server, all: Connections, shortcut: Shortcut | None) -> None:
-        self._shortcut = shortcut
+        self._shortcut, self._malformed = shortcut, False
         self.all, self._clock = all, (loop := asyncio.get_running_loop()).time
         self._table: dict[Connection, float] = {}
         super().__init__(
@@ -114,7 +114,8 @@ class Connection(web.RequestHandler):
         self._shortcut = None
         if self._table is self.all.idle:
             self.move(self.all.asking)
-        super().data_received(data)
+        if not self._malformed:
+            super().data_received(data)
 
     def connection_lost(self, exc: BaseException | None) -> None:
         self._table.pop(self, None)
@@ -125,4 +126,12 @@ class Connection(web.RequestHandler):
         body = msgspec.json.encode({"error": "bad_request", "message": "the request is not valid HTTP/1.1"})
         response = web.Response(body=body, status=status, content_type="application/json")
         response.force_close()
+        self._malformed = True
         return response
+
+    async def finish_response(self, *arguments: Any, **options: Any) -> Any:
+        result = await super().finish_response(*arguments, **options)
+        if self._malformed:
+            # A proxy that is cut off while it still writes takes the daemon for down, and may let everyone in.
+            await asyncio.sleep(REQUEST_SECONDS)
+        return result

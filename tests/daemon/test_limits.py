@@ -158,3 +158,9 @@ def test_a_full_disk_lifts_no_limit(daemon, client, tmp_path):
     finally:
         daemon.kill()
         subprocess.run(["umount", daemon.dir], check=True)
+
+
+def test_a_denied_request_adds_no_stress(daemon, client):
+    daemon.configure(TENS + "actions.post.challenge_from = 1").start()
+    assert sum(bool(client.decide(IP, action="post", realm="acme")) for _ in range(30)) == 10
+    assert daemon.json("stress")["actions"][0]["now"] == 10

@@ -169,3 +169,10 @@ def test_no_address_outlives_the_longest_window(start, tmp_path):
     service.turn(START + 7 * DAY)
     assert on_disk() == [False, False, False, True]
     assert [entry[1:3] for entry in service.keeper.store.audit(5)] == [("ban", None), ("allow", "192.0.2.9/32")]
+
+
+def test_a_ban_that_arrives_with_the_end_of_its_allow_applies(start):
+    service, prefix = start(START), Prefix.parse(ATTACKER)
+    service.obey(Order(START, "allow", prefix, stamp=1))
+    service.obey(Order(START, "disallow", prefix, stamp=2), Order(START, "ban", prefix, 600, stamp=3))
+    assert standing(service)[0]

@@ -3,6 +3,7 @@
 import http.client
 import json
 import time
+from contextlib import suppress
 
 import pytest
 
@@ -129,11 +130,12 @@ def test_a_filled_honeypot_times_out_and_an_empty_one_leaves_the_body_whole(gate
     size = 50_000 if running.kind == "nginx" else 300_000
     multipart = '--x\r\nContent-Disposition: form-data; name="website"\r\n\r\n{}\r\n--x--\r\n'
     bodies = [f"website=&text={'a' * size}", multipart.format(""), "name=a&website=spam", multipart.format("spam")]
+    bodies.append(bodies[-1].replace('"', ""))
     statuses = []
     for host, body in enumerate(bodies):
         (visitor := visitors(f"{host}.1")).ask("/signup")
         statuses.append((visitor.ask("/signup", body).status, visitor.failures()))
-    assert statuses == [(200, 0), (200, 0), (429, 1), (429, 1)]
+    assert statuses == [(200, 0), (200, 0), (429, 1), (429, 1), (429, 1)]
     assert [line for line in running.reached() if "POST" in line] == [
         f"POST /signup {len(body)}" for body in bodies[:2]
     ]
@@ -172,3 +174,20 @@ def test_what_only_this_front_has(gate, running):
         hops = [f"192.0.2.1, {visitors('1.1').address}", f"{visitors('1.1').address}, 192.0.2.1, 127.9.9.9"]
         assert [proxy.ask(headers={"X-Forwarded-For": each}).status for each in hops] == [403, 200]
         assert visitors("1.1").ask(headers={"User-Agent": "\x7f\xff" * 3000}).status in (400, 403)
+
+
+def test_an_oversized_request_opens_nothing(gate, running):
+    visitors = gate(FORMS)
+    running.daemon.fail([visitors("1.1").address] * 5)
+    for _ in range(10):
+        with suppress(OSError):
+            visitors("1.1").ask(headers={"X-Padding": "a" * 900_000})
+    assert visitors("1.1").ask().status == 403
+    visitors().ask("/a/.." * 1700 + "/signup", {"a": 1})
+    assert running.reached() == []
+
+
+def test_a_form_that_was_fetched_ahead_or_by_a_script_has_its_token(gate):
+    for host, headers in enumerate([{"Sec-Purpose": "prefetch"}, {"Sec-Fetch-Dest": "empty"}]):
+        (visitor := gate(FORMS)(f"{host}.1")).ask("/comment", headers=headers)
+        assert visitor.ask("/comment", {"a": 1}).status == 200

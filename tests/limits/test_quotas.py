@@ -68,3 +68,8 @@ def test_a_burst_lasts_a_day_and_a_suspension_its_period(office):
     assert office.start().days([99, 99]) == [15, 10]
     office.desk.limiter.realms.adjust("acme", suspended_until=office.now + DAY)
     assert office.days([99, 99]) == [99, 10]
+
+
+def test_a_shorter_history_gives_nothing_back(steady):
+    assert steady.use(100) == 100
+    assert steady.start("[quotas.acme]\ndays = 14").use(1000) == 50
