@@ -42,6 +42,8 @@ def test_an_install_runs_and_has_its_dropins(origin, repository, tmp_path):
     sentinel = (tmp_path / "venv/bin/sentinel", "--dir", tmp_path)
     assert "203.0.113.7/32" in run(*sentinel, "replay", "-", "--json", input=app_lines(["203.0.113.7"] * 5), cwd="/")
     run(tmp_path / "venv/bin/python", ROOT / "examples/demo.py", cwd="/")
+    assert "/.sentinel/check" in run(*sentinel, "snippet", "nginx", cwd="/")
+    assert "data-challenge" in run(*sentinel, "script", cwd="/")
     run(sentinel[0], "--config", "/dev/null", "dropins", tmp_path / "fail2ban", cwd="/")
     for written, shipped in [
         ("filter.d/sentinel.conf", "filters/sentinel.conf"),

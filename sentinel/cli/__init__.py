@@ -1,7 +1,9 @@
 """The `sentinel` command. Commands import the heavy parts when they run, so that asking the daemon is quick."""
 
 import gc
+import io
 import os
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -35,12 +37,22 @@ class _Group(click.Group):
             failure = click.ClickException("\n".join(map(printable, str(error).splitlines())))
             failure.exit_code = 2 if isinstance(error, ConfigError) else 1  # type: ignore[misc]
             raise failure from None
+        except BrokenPipeError:
+            raise  # click ends quietly.
+        except OSError as error:
+            # What could not be printed would fail again at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise click.ClickException(printable(f"{error.filename or 'output'}: {error.strerror or error}")) from None
+        except click.NoSuchOption as error:
+            if error.option_name in ("--dir", "--config"):
+                raise click.UsageError(f"{error.option_name} goes before the command") from None
+            raise
 
 
 @click.group("sentinel", cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.option(
     "--config",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=click.Path(exists=True, dir_okay=False, readable=False, path_type=Path),
     help="The config file.  [default: sentinel.toml in DIR or in /etc/sentinel, if it is there]",
 )
 @click.option(
@@ -58,4 +70,6 @@ def main(ctx: click.Context, config: Path | None, directory: Path | None) -> Non
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Reading a log makes millions of small objects and hardly a cycle.
     gc.set_threshold(50_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     ctx.obj = Context(config, directory)

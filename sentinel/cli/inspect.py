@@ -194,6 +194,8 @@ def _explanation(target: str, answer: dict[str, Any]) -> Iterator[RenderableType
         )
     for ban in answer["bans"]:
         rows.append(("Ban", f"{ban['prefix']}, tier {ban['tier']} from {ban['time']}: {_cause(ban)}"))
+    if answer["bans_within"]:
+        rows.append(("Holds", f"{plural(answer['bans_within'], 'narrower ban')}; `sentinel bans` lists them"))
     if answer["banned_until"]:
         rows.append(("Banned until", until(answer["banned_until"])))
     if answer["raised_until"]:

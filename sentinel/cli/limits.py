@@ -12,7 +12,7 @@ from rich.text import Text
 
 from sentinel import client
 from sentinel.cli.context import Context, json_option
-from sentinel.cli.output import Duration, facts, grid, show, until
+from sentinel.cli.output import Duration, Number, facts, grid, show, until
 from sentinel.cli.plain import show_json
 from sentinel.cli.plot import bar_chart
 from sentinel.client._transport import get, post
@@ -79,8 +79,8 @@ def _limits(answer: dict[str, Any]) -> Iterator[RenderableType]:
 
 
 @click.command("signup-limits")
-@click.option("--rate", type=click.FloatRange(0, 1e9, min_open=True), help="r: more signups than a real day has.")
-@click.option("--alpha", type=click.FloatRange(0, 1, min_open=True), help="How fast the share falls with each bit.")
+@click.option("--rate", type=Number(0, 1e9, min_open=True), help="r: more signups than a real day has.")
+@click.option("--alpha", type=Number(0, 1, min_open=True), help="How fast the share falls with each bit.")
 @click.option("--ipv6", is_flag=True, help="Show the prefixes of IPv6.")
 @json_option
 @click.pass_obj
@@ -104,7 +104,7 @@ def signup_limits(context: Context, rate: float | None, alpha: float | None, ipv
 
 @click.command()
 @click.argument("realm")
-@click.option("--factor", type=click.FloatRange(0.01, 1000), help="Replace the config's growth factor.")
+@click.option("--factor", type=Number(0.01, 1000), help="Replace the config's growth factor.")
 @click.option("--config-factor", is_flag=True, help="Go back to the config's growth factor.")
 @click.option("--burst", type=click.IntRange(0, 10**9), help="This many more, today only.")
 @click.option("--suspend", type=Duration(), help="No limit for this long, such as 2h.")

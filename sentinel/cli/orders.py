@@ -46,7 +46,7 @@ def unban(context: Context, target: str, reason: str) -> None:
     """Lift the bans within an address or a prefix, and forget its failures and tiers."""
     answer = _order(context, "unban", target, reason)
     show(f"Lifted {plural(len(answer['lifted']), 'ban')} in {answer['prefix']} and forgot its failures.")
-    _try_sync(context)
+    _try_sync(context, quiet=not answer["lifted"])
     if wider := [ban["prefix"] for ban in answer["bans"]]:
         raise SentinelError(f"{target} is still banned as part of {', '.join(wider)}; unban that, or allow {target}")
 
@@ -54,14 +54,26 @@ def unban(context: Context, target: str, reason: str) -> None:
 @click.command()
 @click.argument("target", metavar="[ADDRESS_OR_PREFIX]", required=False)
 @click.option("--remove", is_flag=True, help="Take it off the list again.")
+@click.option("--force", is_flag=True, help="Even if it is wider than a /8, or an IPv6 /32.")
 @reason_option
 @json_option
 @click.pass_obj
-def allow(context: Context, target: str | None, remove: bool, reason: str, as_json: bool) -> None:
-    """Never count, raise or ban an address or a prefix. Without one, show the allow list."""
+def allow(context: Context, target: str | None, remove: bool, force: bool, reason: str, as_json: bool) -> None:
+    """Never count, raise or ban an address or a prefix. Without one, show the allow list.
+
+    Its failures and bans are forgotten.
+    """
     if target:
+        prefix = _parse(target)
+        if prefix.length < (8 if prefix.ipv4 else 32) and not (remove or force):
+            raise click.UsageError(
+                f"that would spare all of {prefix} and forget its failures; pass --force if you mean it"
+            )
         answer = _order(context, "disallow" if remove else "allow", target, reason)
-        done = f"Removed {answer['prefix']} from the allow list." if remove else f"Allowed {answer['prefix']}."
+        forgot = f"forgot its failures and lifted {plural(len(answer['lifted']), 'ban')}"
+        done = (
+            f"Removed {answer['prefix']} from the allow list." if remove else f"Allowed {answer['prefix']}; {forgot}."
+        )
         show_json(answer) if as_json else show(done)
         _try_sync(context)
     elif remove:
@@ -133,11 +145,12 @@ def _sync(context: Context) -> int:
     )
 
 
-def _try_sync(context: Context) -> None:
+def _try_sync(context: Context, *, quiet: bool = False) -> None:
     try:
         _sync(context)
     except SentinelError as error:
-        warn([f"the firewall may not show this yet: {error}. `sentinel sync`, as root, brings it up to date"])
+        if not quiet:
+            warn([f"the firewall may not show this yet: {error}. `sentinel sync`, as root, brings it up to date"])
 
 
 COMMANDS = (ban, unban, allow, audit, sync, reload)

@@ -1,10 +1,12 @@
 """Printing. Text from outside is never read as markup, and never reaches the terminal as control codes."""
 
+import math
 import re
 import sys
 import time
 from collections.abc import Iterable, Sequence
 from datetime import datetime
+from typing import Any
 
 import click
 from rich import box
@@ -14,6 +16,12 @@ from rich.text import Text
 
 from sentinel.text import printable
 from sentinel.times import UNITS, duration
+
+
+class Number(click.FloatRange):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number = super().convert(value, param, ctx)
+        return self.fail("nan is not a number", param, ctx) if math.isnan(number) else number
 
 
 class Duration(click.ParamType[int]):

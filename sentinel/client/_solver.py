@@ -29,8 +29,10 @@ def solve(challenge: Mapping[str, Any], captcha: str | None = None) -> dict[str,
             equihash.check_parameters(memory["n"], memory["k"])
             nonce, indices = equihash.solve(memory["n"], memory["k"], bytes.fromhex(memory["input"]))
             solution["equihash"] = {"nonce": nonce.hex(), "indices": indices}
-    except (KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"not a challenge: {error!r}") from None
+    except KeyError as error:
+        raise ValueError(f"not a challenge: it lacks {error}") from None
+    except (TypeError, AttributeError):
+        raise ValueError("not a challenge: a field has the wrong type") from None
     return solution if captcha is None else solution | {"captcha": captcha}
 
 

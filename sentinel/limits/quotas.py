@@ -4,6 +4,7 @@ So a daemon that was down at the reset, or another node, comes to the same numbe
 """
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -39,10 +40,12 @@ class Quota(Section, frozen=True):
     ceiling: Count = 100_000
     degree: Annotated[int, Meta(ge=0, le=3)] = 1
     days: Annotated[int, Meta(ge=_ENOUGH, le=_LONGEST)] = 21
-    reset: Annotated[str, Meta(pattern=r"^([01]\d|2[0-3]):[0-5]\d\Z")] = "00:00"
+    reset: str = "00:00"
     observe_only: bool = False
 
     def __post_init__(self) -> None:
+        if not re.fullmatch("([01][0-9]|2[0-3]):[0-5][0-9]", self.reset):
+            raise ValueError('`reset` is a time of day in UTC, such as "04:30"')
         if self.base > self.ceiling:
             raise ValueError("`base` must not be above `ceiling`")
 

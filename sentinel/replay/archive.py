@@ -4,6 +4,7 @@ The rotations of one log are read one after another, oldest first, by one filter
 spans a rotation counts once. Different logs are read side by side and merged.
 """
 
+import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -55,7 +56,8 @@ class Archive:
 
     def _logs(self) -> list[list[str]]:
         logs: dict[str, list[str]] = {}
-        for path in self._paths:
+        # Overlapping globs name a file twice.
+        for path in {os.path.realpath(path): path for path in self._paths}.values():
             # A pipe cannot be looked into twice.
             logs.setdefault(_ROTATION.sub("", path, count=1) if Path(path).is_file() else path, []).append(path)
         return [sorted(paths, key=self._first_time) if len(paths) > 1 else paths for paths in logs.values()]

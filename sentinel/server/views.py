@@ -28,6 +28,9 @@ def explain(service: Service, target: Prefix) -> Json:
     return wire.answer(str(target), verdict) | {
         "allowed_by": allowed and str(allowed),
         "bans": [wire.ban(ban) for ban in live],
+        "bans_within": sum(target.covers(ban.prefix) and ban.prefix != target for ban in table.bans.values())
+        if target.width
+        else 0,
         "banned_until": banned_until and rfc3339(banned_until),
         "raised_until": raised_until and rfc3339(raised_until),
         "prefixes": [{"prefix": str(prefix), "windows": cells} for prefix, cells in found.cells.items()],

@@ -6,6 +6,7 @@ import os
 import pty
 import re
 import subprocess
+from pathlib import Path
 
 from sentinel.addresses import Prefix
 from tests.running import COMMAND, app_lines, sentinel, sentinel_json
@@ -109,3 +110,22 @@ def test_match_shows_the_lines_that_it_missed():
 def test_a_zone_can_be_given_for_stamps_without_one():
     text = "2026-07-01 12:00:00 failure ip=192.0.2.1\n"
     assert sentinel_json("match", "-", "--timezone", "Europe/Berlin", input=text)["time"] == "2026-07-01T10:00:00Z"
+
+
+def test_a_file_that_is_named_twice_counts_once(tmp_path):
+    (log := tmp_path / "app.log").write_text("2026-12-21T03:04:05Z failure ip=192.0.2.1\n")
+    assert sentinel_json("--dir", tmp_path, "replay", log, f"{tmp_path}/./app.log")["failures"] == 1
+
+
+def test_slips_get_one_line_and_no_traceback(tmp_path):
+    with Path("/dev/full").open("w") as full:
+        options = {"capture_output": False, "stdout": full, "stderr": subprocess.PIPE, "input": ""}
+        assert sentinel("replay", "-", "--json", **options).stderr.endswith("Error: output: No space left on device\n")
+    for arguments, cause in [
+        (["status", "--dir", tmp_path], "goes before the command"),
+        (["--config", tmp_path / "none", "status"], "does not exist"),
+        (["signup-limits", "--rate", "nan"], "not a number"),
+        (["--dir", tmp_path, "allow", "0.0.0.0/0"], "pass --force"),
+    ]:
+        result = sentinel(*arguments)
+        assert (result.returncode, cause in result.stderr) == (2, True)
