@@ -5,11 +5,23 @@ from pathlib import Path
 
 import click
 
-from benchmarks import browser, challenges, fleet, hostile, judgement, latency, local, queries, scale, throughput
+from benchmarks import (
+    browser,
+    challenges,
+    fleet,
+    hostile,
+    judgement,
+    latency,
+    local,
+    queries,
+    scale,
+    throughput,
+    tokens,
+)
 
 SUITES = {
     suite.__name__.removeprefix("benchmarks."): suite.measure
-    for suite in (throughput, scale, queries, latency, judgement, hostile, challenges, browser, local, fleet)
+    for suite in (throughput, scale, queries, latency, judgement, hostile, challenges, tokens, browser, local, fleet)
 }
 
 

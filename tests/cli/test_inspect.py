@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -95,7 +96,9 @@ def test_the_live_top_follows_the_daemon(daemon):
     daemon.start().fail(["203.0.113.7"])
     screen, terminal = os.openpty()
     command, environment = [*COMMAND, "--dir", daemon.dir, "top", "--live"], os.environ | {"TERM": "xterm"}
-    with subprocess.Popen(command, stdout=terminal, env=environment) as top:
+    # A shell's background jobs ignore Ctrl-C, and their children inherit that.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, stdout=terminal, env=environment, preexec_fn=heed) as top:
         wait_for(lambda: b"203.0.113.0/24" in os.read(screen, 65536))
         daemon.fail(["198.51.100.7"])
         wait_for(lambda: b"198.51.100.0/24" in os.read(screen, 65536))

@@ -39,7 +39,6 @@ def test_a_sound_daemon_without_fail2ban(daemon, doctor):
         "jails",
         "action",
         "ignoreip",
-        "fleet",
     ]
     assert found["fail2ban"].startswith("fail")
 

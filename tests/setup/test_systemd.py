@@ -97,6 +97,7 @@ def a_restart_refuses_nobody(box):
             box.run("rm /run/keep-asking")
     assert client.returncode == 0
     assert box.run("stat -c '%a %G' /run/sentinel/api.sock") == "660 sentinel-api\n"
+    assert box.run("stat -c '%a %G' /run/sentinel/gate.sock") == "660 sentinel-gate\n"
 
 
 def reloads(box):
@@ -217,7 +218,8 @@ def _bring_files(box, tmp_path):
     pip = [sys.executable, "-m", "pip", "--quiet"]
     subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, clone], check=True)
     for_debian = ["--python-version", "3.11", "--only-binary", ":all:", "--dest", srv / "wheels"]
-    subprocess.run([*pip, "download", *for_debian, *tmp_path.glob("*.whl")], check=True)
+    # pip reads markers for its own Python, and redis needs async-timeout on Debian's 3.11.2.
+    subprocess.run([*pip, "download", *for_debian, *tmp_path.glob("*.whl"), "async-timeout"], check=True)
     shutil.copy(ROOT / "install.sh", srv)
     (srv / "ask.py").write_text(ASK)
     (srv / "needs.py").write_text(NEEDS)
