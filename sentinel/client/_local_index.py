@@ -3,11 +3,11 @@
 from array import array
 from bisect import bisect_right
 from collections.abc import Iterable, MutableSequence
-from socket import AF_INET, inet_pton
+from socket import AF_INET, AF_INET6, inet_pton
 from struct import Struct
 from typing import NamedTuple
 
-from sentinel.addresses import IPV4_KEYS, Prefix, parse_address
+from sentinel.addresses import IPV4_KEYS, RESERVED_KEYS, Prefix, parse_address
 from sentinel.client._answers import Entry
 
 _unpack_ipv4, _unpack_halves = Struct(">I").unpack, Struct(">QQ").unpack
@@ -27,6 +27,7 @@ class Index:
         self._ipv4, self._ipv6 = _Ranges(array("I"), 32), _Ranges(array("Q"), 64)
         self._holes = _Ranges([], 128)
         """IPv6 prefixes longer than /64, which are too few to need an array."""
+        self._holed: set[int] = set()
         numbers: dict[tuple[int, int, bool], int] = {}
         for entry in entries:
             start, bits = Prefix.parse(entry.prefix)
@@ -37,17 +38,22 @@ class Index:
                 self._ipv6.add(start >> 64, bits, number)
             else:
                 self._holes.add(start, bits, number)
+                self._holed.add(start >> 64)
         for ranges in (self._ipv4, self._ipv6, self._holes):
             ranges.finish()
         self._verdicts = [Verdict(0, base, False), *map(Verdict._make, numbers)]
 
     def find(self, ip: str) -> Verdict:
         """Raises ValueError if `ip` is no address."""
-        if ":" not in ip:
-            try:
+        # Plain spellings go the short way.
+        try:
+            if ":" not in ip:
                 return self._verdicts[self._ipv4.find(_unpack_ipv4(inet_pton(AF_INET, ip))[0])]
-            except (OSError, ValueError):
-                pass
+            key, rest = _unpack_halves(inet_pton(AF_INET6, ip))
+            if 0 < key < RESERVED_KEYS and key not in self._holed:
+                return self._verdicts[self._ipv6.find(key)]
+        except (OSError, ValueError):
+            pass
         if (address := parse_address(ip)) is None:
             raise ValueError(f"{ip!r} is not an IP address")
         key, rest = _unpack_halves(address)
