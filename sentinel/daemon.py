@@ -1,12 +1,13 @@
 """Wiring and life cycle: the worker in a thread, the sockets on the event loop, until a signal comes."""
 
 import asyncio
+import ctypes
 import logging
 import signal
 import sys
 import time
 from collections.abc import Callable
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack, closing, suppress
 from functools import partial
 
 import uvloop
@@ -20,13 +21,22 @@ from sentinel.storage import Counters
 
 log = logging.getLogger(__name__)
 
+_M_MMAP_THRESHOLD = -3
+
 
 def run(load_config: Callable[[], Config], places: Places) -> None:
     # A request that arrives during a flood of lines waits this long for the worker to yield.
     sys.setswitchinterval(0.0005)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     server.raise_file_limit()
+    _give_arrays_back()
     uvloop.run(_run(load_config, places))
+
+
+def _give_arrays_back() -> None:
+    """glibc learns to keep large blocks in its heap, where the ledger's arrays leave holes that are never returned."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 1 << 20)
 
 
 async def _run(load_config: Callable[[], Config], places: Places) -> None:
