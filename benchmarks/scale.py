@@ -77,9 +77,8 @@ def _flood(directory: Path) -> Iterator[Row]:
     addresses, start = corpus.random_addresses(5 * cap), time.time() - 5 * 1800
     with daemon(directory / "flood", "--log", log) as running:
         for turn in range(5):
-            corpus.append_app_log(
-                log, addresses[turn * cap : (turn + 1) * cap], start + 1800 * turn, start + 1800 * (turn + 1)
-            )
+            # Each part covers the same span, since recent failures are kept more finely than old ones.
+            corpus.append_app_log(log, addresses[turn * cap : (turn + 1) * cap], start, start + 5 * 1800)
             running.read((turn + 1) * cap)
             peaks.append(running.megabytes())
     figure = ", ".join(f"{peak:.0f}" for peak in peaks) + " MB"
