@@ -70,7 +70,7 @@ def test_a_file_name_cannot_steer_the_terminal(daemon):
         (["explain", "example.com"], 2, "not an IP address"),
         (["run", "--log", "x", "--filter", "shd"], 2, "no filter is named 'shd'"),
         (["run", "--filter", "sshd"], 2, "--filter applies to --log"),
-        (["--config", "missing.toml", "run"], 2, "missing.toml: cannot be read"),
+        (["--config", "missing.toml", "run"], 2, "'missing.toml' does not exist"),
         (["replay", "missing.log"], 2, "missing.log"),
     ],
 )

@@ -129,7 +129,9 @@ def test_orders_and_keys_reach_every_node_even_one_that_joins_an_emptied_redis(f
     solution = solve(second.post("challenges", action="x")[1])
     assert everyone[3].post("challenges/verify", action="x", **solution)[0] == 200
     assert any(line.startswith("ban 198.51.100.128/25") for line in everyone[3].ban_lines())
-    assert third.json("audit")["audit"][0]["by"].endswith(" on node1")
+    entries = third.json("audit")["audit"]
+    assert [entry["by"].split(" on ")[1] for entry in entries if entry["action"] == "allow"] == ["node2"]
+    assert {entry["by"].split(" on ")[1] for entry in entries if entry["action"] == "ban"} == {"node1"}
 
 
 def test_without_redis_a_node_starts_judges_and_holds_its_own_share_of_each_limit(server, node):
