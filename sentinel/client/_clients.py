@@ -1,9 +1,7 @@
 """The client, blocking and asynchronous. Both are thin: they differ only in how a request is sent."""
 
 import logging
-import math
 import os
-import time
 from typing import Any, Literal, TypedDict, TypeVar, Unpack
 
 import msgspec
@@ -11,13 +9,12 @@ import msgspec
 from sentinel.client import _calls
 from sentinel.client._answers import BASE_DIFFICULTY, Answer, Decision, Outcome, Refused, Table, Unavailable
 from sentinel.client._calls import Call, Solution
+from sentinel.client._outage import OutageLog
 from sentinel.client._transport import Request, get, send, send_async
 
 log = logging.getLogger("sentinel.client")
 
 T = TypeVar("T")
-
-_WARNING_INTERVAL = 60
 
 
 class Facts(TypedDict, total=False):
@@ -49,16 +46,14 @@ class _Base:
             raise ValueError(f"timeout must be above 0, not {timeout!r}")
         self._path, self._timeout = os.fspath(path), timeout
         self._when_down, self._base_difficulty = when_down, base_difficulty
-        self._warned = -math.inf
+        self._outage = OutageLog(log, when_down)
 
     def _instead(self, call: Call[T], error: Unavailable | Refused) -> T:
         if isinstance(error, Refused) and call.refused and error.status in (403, 429):
             return call.refused(error)
         if isinstance(error, Refused) or self._when_down == "raise":
             raise error
-        if time.monotonic() - self._warned >= _WARNING_INTERVAL:
-            self._warned = time.monotonic()
-            log.warning("%s; answering %r for everyone", error, self._when_down)
+        self._outage.warn(error)
         return call.fallback(self._when_down == "deny")
 
 

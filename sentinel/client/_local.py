@@ -13,11 +13,11 @@ from sentinel.client._answers import BASE_DIFFICULTY, Answer, Entry, Unavailable
 from sentinel.client._calls import plain
 from sentinel.client._local_index import Index
 from sentinel.client._local_poll import Poller
+from sentinel.client._outage import OutageLog
 
 log = logging.getLogger("sentinel.client")
 
 _MAX_WAIT = 300
-_WARNING_INTERVAL = 60
 
 _REST = 9
 """The thread rests this many times as long as it worked, so that a big table costs a tenth of a core."""
@@ -66,7 +66,8 @@ class LocalTable:
             raise ValueError(f"need 0 < interval <= max_age / 4 <= a day, not {interval!r} and {max_age!r}")
         self._path, self._when_down, self._base_difficulty = os.fspath(path), when_down, base_difficulty
         self._max_age, self._interval = max_age, interval
-        self._copy, self._trouble, self._warned = _NO_COPY, f"no table from {self._path} yet", -math.inf
+        self._copy, self._trouble = _NO_COPY, f"no table from {self._path} yet"
+        self._outage = OutageLog(log, when_down)
         self._start()
         _open.add(self)
         self._tried.wait(timeout)
@@ -106,9 +107,7 @@ class LocalTable:
         plain(ip)
         if self._when_down == "raise":
             raise Unavailable(self._trouble)
-        if monotonic() - self._warned >= _WARNING_INTERVAL:
-            self._warned = monotonic()
-            log.warning("%s; answering %r for everyone", self._trouble, self._when_down)
+        self._outage.warn(self._trouble)
         deny = self._when_down == "deny"
         return Answer(ip=str(ip), level=0, difficulty=self._base_difficulty, banned=deny, fallback=True)
 

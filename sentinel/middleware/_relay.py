@@ -1,14 +1,13 @@
 """What both kinds of middleware do. They hold no rule: they relay to gate.sock, as a reverse proxy would."""
 
 import logging
-import math
 import os
-import time
 from collections.abc import Generator, Iterable, Mapping
 from typing import Generic, Literal, NamedTuple, TypeVar
 from urllib.parse import quote
 
 from sentinel.addresses import Prefix, format_address, parse_address
+from sentinel.client._outage import OutageLog
 from sentinel.client._transport import Request, Response
 from sentinel.proxies import Proxies
 
@@ -19,7 +18,6 @@ App = TypeVar("App")
 MAX_BODY = 64 * 1024
 """Of a body, this much is shown to the gate."""
 
-_WARNING_INTERVAL = 60
 _LONGEST_HEADER = 8_000
 _PASSED_ON = (
     "accept",
@@ -71,7 +69,7 @@ class Relay(Generic[App]):
         self.app = app
         self._path, self._timeout, self._when_down = os.fspath(path), timeout, when_down
         self._proxies = Proxies(map(Prefix.parse_exact, trusted_proxies))
-        self._warned = -math.inf
+        self._outage = OutageLog(log, when_down)
 
     def _consult(self, incoming: Incoming) -> Generator[Question, Response, Response | None]:
         """Yields what to ask the gate. Returns the answer for the visitor, or None if the application gives it."""
@@ -90,9 +88,7 @@ class Relay(Generic[App]):
         return None if response.status == 200 else _relayed(response)
 
     def _down(self, error: Exception) -> Response | None:
-        if time.monotonic() - self._warned >= _WARNING_INTERVAL:
-            self._warned = time.monotonic()
-            log.warning("%s; answering %r for everyone", error, self._when_down)
+        self._outage.warn(error)
         return None if self._when_down == "allow" else _DOWN
 
     def _headers(self, incoming: Incoming, target: str) -> dict[str, str]:

@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from sentinel.server import raise_file_limit
 from tests.running import request
-from tests.support import wait_for
+from tests.support import free_port, wait_for
 
 ASK = b"GET /v1/difficulty?ip=192.0.2.1 HTTP/1.1\r\nHost: s\r\n\r\n"
 POST = b"POST /v1/failures HTTP/1.1\r\nHost: s\r\n"
@@ -97,8 +97,7 @@ def test_an_inherited_socket_keeps_its_clients_across_a_restart_and_systemd_hear
 
 
 def test_metrics_are_on_the_admin_socket_and_alone_on_their_port(daemon):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     daemon.configure(f"[metrics]\nport = {port}").start().fail(["203.0.113.7"] * 5)
     browser = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     for text in (
